@@ -1,0 +1,1 @@
+"""Unbiased posterior estimates with honest error bars: coupled particle MCMC on Dask."""

@@ -1,0 +1,1 @@
+"""From pairs to estimates, intervals and diagnostics."""

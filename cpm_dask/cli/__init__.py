@@ -1,0 +1,1 @@
+"""Flags, data files and terminal output."""

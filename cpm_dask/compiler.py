@@ -1,0 +1,30 @@
+"""The one way in which this package compiles a function."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# These let sums vectorise and fuse, and leave NaN and infinity alone.
+_FAST = {"contract", "reassoc", "arcp", "nsz"}
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # A kernel that held the GIL would block its worker's heartbeat and its own cancellation.
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Nowhere to write the cache: compile anew in each process.
+        return cast(Function, numba.njit(**options)(function))
+
+
+def compiled(function: Function) -> Function:
+    """Compile with strict floating-point arithmetic."""
+    return _compile(function, fastmath=False)
+
+
+def compiled_fast(function: Function) -> Function:
+    """Compile an inner loop whose sums may be reordered."""
+    return _compile(function, fastmath=_FAST)

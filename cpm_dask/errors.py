@@ -1,0 +1,25 @@
+"""The errors that users meet. Each names what is wrong, where, and what to do."""
+
+
+class CpmError(Exception):
+    """The base of every error that this package raises on purpose."""
+
+
+class InputError(CpmError, ValueError):
+    """A setting, a table or a path cannot be used as given."""
+
+
+class ModelError(InputError):
+    """A model's prior, likelihood, statistic or move misbehaved."""
+
+
+class StoreError(CpmError):
+    """A store cannot be created, read or written."""
+
+
+class RunError(CpmError):
+    """The cluster could not carry out a run."""
+
+
+class TrustWarning(UserWarning):
+    """A result should not be taken at face value. `Result.warnings` has the details."""

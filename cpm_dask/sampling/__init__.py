@@ -1,0 +1,1 @@
+"""Adaptation, SMC, couplings, the pair and its tuning, for any target."""

@@ -1,0 +1,90 @@
+"""The contract between the sampler and a model.
+
+A population of particles is one C-ordered float64 matrix with a row for each particle. Column 0
+caches the log-likelihood; the other columns are the target's own. Resampling is then one `take`,
+and two particles are equal when their rows are. A population may hold many independent sweeps, so
+a target treats each row on its own. It keeps no mutable state, because threads share it.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from cpm_dask.errors import InputError
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Particles = Floats
+
+LOG_LIKELIHOOD = 0
+
+
+class Stage(NamedTuple):
+    """One temperature α_s, with its count of inner steps m_s and its frozen proposal."""
+
+    temperature: float
+    steps: int
+    proposal: Any = None
+
+
+class Advice(NamedTuple):
+    """What a target suggests for the settings that the user leaves open."""
+
+    adapt_particles: int = 4096
+    adapt_ess: float = 0.7
+    adapt_correlation: float = 0.7
+    #: The least and the most particles that tuning may choose.
+    particles: tuple[int, int] = (128, 8192)
+    #: Start from α₀ > 0 by rejection sampling: an upper bound on the log-likelihood, and the
+    #: share of prior draws to accept.
+    rejection_start: tuple[float, float] | None = None
+
+
+class Target(Protocol):
+    """A prior, a likelihood, a move at each temperature, and the statistics to estimate."""
+
+    #: One name for each column of `statistics`.
+    names: tuple[str, ...]
+
+    def describe(self) -> dict[str, Any]:
+        """JSON for the store: a short "kind", and whatever a reader of results needs."""
+
+    def draw_prior(self, rng: Generator, count: int) -> Particles:
+        """Draw independent particles from the prior, with their log-likelihoods."""
+
+    def move(self, rng: Generator, particles: Particles, stage: Stage) -> None:
+        """Take `stage.steps` MCMC steps in place, leaving the tempered posterior invariant."""
+
+    def statistics(self, particles: Particles) -> Floats:
+        """The values whose posterior means are wanted, with a row for each particle."""
+
+    def fit_proposal(self, rng: Generator, particles: Particles, temperature: float) -> Any:
+        """Fit `Stage.proposal` to equally weighted particles, which are left as they are."""
+        return None
+
+    def coupled_move(
+        self, rng: Generator, first: Particles, second: Particles, stage: Stage
+    ) -> None:
+        """Move both populations in place, row beside row; alone, each follows `move`.
+
+        The caller keeps equal rows equal by itself. The default is common random numbers.
+        """
+        seed = rng.integers(2**63, size=2)
+        self.move(np.random.default_rng(seed), first, stage)
+        self.move(np.random.default_rng(seed), second, stage)
+
+    def mixing_statistics(self, particles: Particles) -> Floats:
+        """The f_j of Algorithm 1, beside the log-likelihood: the moves must decorrelate them."""
+        return self.statistics(particles)
+
+    def advice(self) -> Advice:
+        """Defaults that suit this target."""
+        return Advice()
+
+    def direct_coupling(self, method: str) -> "Target":
+        """The target whose `coupled_move` at temperature 1 makes two chains meet by itself."""
+        raise InputError(
+            f'This model has no direct coupling "{method}". Leave method at "particle".'
+        )

@@ -1,0 +1,1 @@
+"""The zarr format, as docs/store.md gives it."""

@@ -1,0 +1,1 @@
+"""Figures and tables, made once for the dashboard, the notebook and the report."""
