@@ -1,1 +1,77 @@
-"""Unbiased posterior estimates with honest error bars: coupled particle MCMC on Dask."""
+"""Unbiased posterior estimates with honest error bars: coupled particle MCMC on Dask.
+
+`__all__` and the docs name everything that is public.
+"""
+
+from typing import TYPE_CHECKING
+
+from cpm_dask.errors import CpmError, InputError, ModelError, RunError, StoreError, TrustWarning
+from cpm_dask.lazy import lazy_exports
+from cpm_dask.version import __version__
+
+__all__ = [
+    "CpmError",
+    "InputError",
+    "Model",
+    "ModelError",
+    "Ordered",
+    "Pair",
+    "Prior",
+    "Result",
+    "Run",
+    "RunError",
+    "Spec",
+    "StoreError",
+    "TrustWarning",
+    "__version__",
+    "adapt",
+    "attach",
+    "check_move",
+    "estimate",
+    "load",
+    "models",
+    "plain_smc",
+    "resume",
+    "run_pair",
+    "submit",
+]
+
+if TYPE_CHECKING:
+    from cpm_dask import models
+    from cpm_dask.models.user.model import Model
+    from cpm_dask.models.user.priors import Ordered, Prior
+    from cpm_dask.result import Result, load
+    from cpm_dask.sampling.invariance import check_move
+    from cpm_dask.sampling.outcome import Pair
+    from cpm_dask.sampling.pair import run_pair
+    from cpm_dask.sampling.pilot import adapt
+    from cpm_dask.sampling.plain import plain_smc
+    from cpm_dask.sampling.spec import Spec
+    from cpm_dask.service.api import attach, estimate, resume, submit
+    from cpm_dask.service.run import Run
+else:
+    __getattr__ = lazy_exports(
+        __name__,
+        {
+            "Model": "models.user.model",
+            "Ordered": "models.user.priors",
+            "Pair": "sampling.outcome",
+            "Prior": "models.user.priors",
+            "Result": "result",
+            "Run": "service.run",
+            "Spec": "sampling.spec",
+            "adapt": "sampling.pilot",
+            "attach": "service.api",
+            "check_move": "sampling.invariance",
+            "estimate": "service.api",
+            "load": "result",
+            "models": "models",
+            "plain_smc": "sampling.plain",
+            "resume": "service.api",
+            "run_pair": "sampling.pair",
+            "submit": "service.api",
+        },
+    )
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -6,7 +6,7 @@ and two particles are equal when their rows are. A population may hold many inde
 a target treats each row on its own. It keeps no mutable state, because threads share it.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.random import Generator
@@ -88,3 +88,12 @@ class Target(Protocol):
         raise InputError(
             f'This model has no direct coupling "{method}". Leave method at "particle".'
         )
+
+
+def require_target(model: object) -> Target:
+    """`model`, if it is one."""
+    if Target not in type(model).__mro__:
+        raise InputError(
+            f"Expected a cpm_dask.Model or one of cpm_dask.models, not {type(model).__name__}."
+        )
+    return cast(Target, model)

@@ -1,0 +1,52 @@
+"""The contract between a pair and the Markov kernel that it couples."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.sampling.target import Floats
+
+
+class ChainState(NamedTuple):
+    """One chain at one step. A direct coupling has a path of one particle, and no Z."""
+
+    path: Floats | None
+    log_z: float
+    summary: Floats  # F
+
+
+StatePair = tuple[ChainState, ChainState]
+
+
+def have_met(first: ChainState, second: ChainState) -> bool:
+    """Whether path, log Z and F are all equal. Equal paths alone would leave a bias."""
+    return first is second or (
+        first.log_z == second.log_z
+        and np.array_equal(first.summary, second.summary)
+        and (first.path is None) == (second.path is None)
+        and (first.path is None or second.path is None or np.array_equal(first.path, second.path))
+    )
+
+
+class CoupledKernel(Protocol):
+    """A Markov kernel that leaves the posterior invariant, with a coupling of itself."""
+
+    #: All that the kernel remembers between steps, so that a pair can be paused and restored.
+    cursor: int
+    log_evidences: dict[int, Floats]
+
+    def start(self, rng: Generator) -> ChainState:
+        """Draw X_0."""
+
+    def step(self, rng: Generator, state: ChainState) -> ChainState:
+        """Move one chain."""
+
+    def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
+        """Move X_{L−1} to X_L, and draw Y_0 from the law of X_0, which was `first`."""
+
+    def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
+        """Move both chains; alone, each follows `step`."""
+
+    def evidence(self) -> Floats:
+        """Logs of unbiased estimates of the evidence, as many as was fixed in advance."""

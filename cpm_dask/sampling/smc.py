@@ -1,0 +1,104 @@
+"""Algorithm 2: the SMC sampler, for many independent sweeps in one array.
+
+PIMH's proposals do not depend on the chain, so they run side by side, and the model is called on
+thousands of particles at once even when N is 25. Paths are kept only if conditional SMC needs them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.start import draw_start
+from cpm_dask.sampling.target import Floats, Integers, Particles
+from cpm_dask.sampling.watch import poll
+from cpm_dask.sampling.weights import choose_one_each, resample_each, reweight_and_resample
+
+_BATCH_PARTICLES = 4096
+_BATCH_VALUES = 2**22
+_MOST_ROUNDS = 64
+_ROUNDS_PER_HISTOGRAM = 4
+
+
+class Sweeps(NamedTuple):
+    """The end of some sweeps. Every field but `particles` has a row for each."""
+
+    particles: Particles
+    weights: Floats
+    #: The log of the Z in the acceptance ratio, and of the estimate of the evidence.
+    log_z: Floats
+    log_evidence: Floats
+    #: x_0 … x_S for one particle drawn by its weight, or None.
+    paths: Floats | None
+
+
+def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = False) -> Sweeps:
+    """Run independent sweeps. One whose weights all vanish ends with Z = 0; it is not redrawn."""
+    count = spec.plan.particles
+    particles, log_start = draw_start(rng, spec.target, spec.adapted.start, sweeps, count)
+    log_weights = np.full((sweeps, count), -math.log(count))
+    weights, log_z = np.empty((sweeps, count)), np.zeros(sweeps)
+    history: list[tuple[Particles, Integers]] = []
+
+    def advance(increment: float, threshold: float) -> Integers:
+        poll()
+        ancestors = np.empty(sweeps * count, np.int64)
+        reweight_and_resample(
+            rng, particles, increment, threshold, spec.is_systematic,
+            log_weights, weights, log_z, ancestors,
+        )  # fmt: skip
+        return ancestors
+
+    for stage, increment in zip(spec.stages, spec.increments, strict=False):
+        ancestors = advance(increment, spec.plan.resample_threshold)
+        if keep_paths:
+            history.append((particles, ancestors))
+        particles = particles.take(ancestors, axis=0)
+        spec.target.move(rng, particles, stage)
+    advance(spec.increments[-1], threshold=0.0)
+
+    paths = None
+    if keep_paths:
+        chosen = choose_one_each(rng, weights)
+        backwards = [particles[chosen]]
+        for earlier, ancestors in reversed(history):
+            chosen = ancestors[chosen]
+            backwards.append(earlier[chosen])
+        paths = np.stack(backwards[::-1], axis=1)
+    return Sweeps(particles, weights, log_z, log_z + log_start, paths)
+
+
+def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats) -> Floats:
+    """F for each sweep: the weighted average over its particles, and over their final moves.
+
+    The final moves leave the posterior invariant, so the average along them has the same limit as
+    the paper's F. They recover the effort spent on the way there, as waste-free SMC does.
+    """
+    target, summariser, moves = spec.target, spec.summariser, spec.plan.final_moves
+    summaries = summariser.blank(len(weights))
+    rounds = min(math.ceil(moves / spec.adapted.posterior.steps), _MOST_ROUNDS)
+    histograms = rounds // _ROUNDS_PER_HISTOGRAM + 1
+    for done in range(rounds + 1):
+        if done == 1:
+            particles = particles.take(resample_each(rng, weights), axis=0)
+            weights = np.repeat(weights.any(axis=1) / weights.shape[1], weights.shape[1])
+            weights = weights.reshape(len(summaries), -1)
+        if done > 0:
+            poll()
+            steps = moves * done // rounds - moves * (done - 1) // rounds
+            target.move(rng, particles, spec.adapted.posterior._replace(steps=steps))
+        values = np.ascontiguousarray(target.statistics(particles), dtype=np.float64)
+        summariser.add_moments(summaries, values, weights, 1 / (rounds + 1))
+        if (rounds - done) % _ROUNDS_PER_HISTOGRAM == 0:
+            summariser.add_cells(summaries, values, weights, 1 / histograms)
+    summariser.check(summaries)
+    return summaries
+
+
+def batch_size(spec: Spec, sweeps: int, *, keep_paths: bool = False) -> int:
+    """How many of `sweeps` sweeps to run at once: evenly many, in cache and within memory."""
+    values = spec.adapted.outline.width * (len(spec.stages) + 1 if keep_paths else 1)
+    most = max(1, min(_BATCH_PARTICLES, _BATCH_VALUES // values) // spec.plan.particles)
+    return math.ceil(sweeps / math.ceil(sweeps / most))
