@@ -1,0 +1,176 @@
+"""The horseshoe regression of one column of a table on the others."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.errors import InputError
+from cpm_dask.models import tables
+from cpm_dask.models.horseshoe.gibbs import GibbsKernel
+from cpm_dask.models.horseshoe.regression import Regression, State
+from cpm_dask.sampling import watch
+from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target
+
+#: No value may be larger, so that products of squares and heavy-tailed draws stay finite.
+MAX_MAGNITUDE = 1e50
+
+_FEWEST_DEGREES = 3  # With fewer, σ² has no posterior variance, and its estimate no error bar.
+_BLOCK_PARTICLES = 512
+_BLOCK_OPERATIONS = 10**8
+
+
+class Horseshoe(Target):
+    """Sparse linear regression with a horseshoe prior on the coefficients.
+
+    Args:
+        table: A DataFrame or an array, with a row for each observation.
+        response: The name or the position of the column to explain. Or its values, and then every
+            column of `table` is a predictor.
+        transform: "standardize" or "center" fit an intercept, put the prior on the transformed
+            columns, and report on the original scale. "quantile" fits and reports the normal scores
+            of all columns. "none" fits the table as given, with no intercept.
+
+    The statistics are `beta[column]`, `sigma2` and, if there is one, `intercept`.
+    """
+
+    def __init__(self, table: Any, response: Any = "y", *, transform: str = "standardize") -> None:
+        data = _with_response_last(table, response)
+        self._has_intercept = transform != "none"
+        self._rows, self._transform, self._columns = len(data.values), transform, data.names
+        _refuse_unusable(data, self._has_intercept)
+        values, self._centre, self._scale = tables.transform(data, transform)
+
+        # A flat prior on the intercept integrates to centred columns and one row fewer.
+        freedom = self._rows - self._has_intercept
+        self._regression = Regression.of(values, freedom, unit=self._scale[-1])
+        self._kernel = GibbsKernel(self._regression)
+        self.names = (*(f"beta[{name}]" for name in data.names[:-1]), "sigma2")
+        self.names += ("intercept",) * self._has_intercept
+
+    def __repr__(self) -> str:
+        return (
+            f"Horseshoe({self._rows} rows, {self._regression.predictors} predictors, "
+            f"response={self._columns[-1]!r}, transform={self._transform!r})"
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """The table's shape and names, and how it was prepared."""
+        return {
+            "kind": "horseshoe",
+            "rows": self._rows,
+            "response": self._columns[-1],
+            "predictors": list(self._columns[:-1]),
+            "transform": self._transform,
+            "intercept": self._has_intercept,
+        }
+
+    def draw_prior(self, rng: Generator, count: int) -> Particles:
+        """Draw independent particles from the prior."""
+        return self._regression.draw_prior(rng, count)
+
+    def move(self, rng: Generator, particles: Particles, stage: Stage) -> None:
+        """Take blocked Gibbs steps."""
+        for block in self._blocks(len(particles), stage.steps):
+            self._kernel.step(rng, particles[block], stage.temperature)
+
+    def coupled_move(
+        self, rng: Generator, first: Particles, second: Particles, stage: Stage
+    ) -> None:
+        """Take blocked Gibbs steps under the two-scale coupling."""
+        for block in self._blocks(len(first), stage.steps):
+            self._kernel.coupled_step(rng, first[block], second[block], stage.temperature)
+
+    def statistics(self, particles: Particles) -> Floats:
+        """β, σ² and the intercept, on the table's own scale."""
+        state, predictors = State.of(particles), self._regression.predictors
+        values = np.empty((len(particles), len(self.names)))
+        values[:, :predictors] = beta = state.beta * (self._scale[-1] / self._scale[:-1])
+        values[:, predictors] = sigma2 = state.sigma2 * self._scale[-1] ** 2
+        if self._has_intercept:  # Given the rest, it is N(ȳ − x̄'β, σ²/n).
+            mean = self._centre[-1] - (beta * self._centre[:-1]).sum(axis=1)
+            values[:, -1] = mean + np.sqrt(sigma2 / self._rows) * state.level
+        return values
+
+    def mixing_statistics(self, particles: Particles) -> Floats:
+        """The paper's count of the coefficients that matter."""
+        counts = (np.abs(State.of(particles).beta) > 0.01).sum(axis=1, keepdims=True)
+        return np.asarray(counts, dtype=np.float64)
+
+    def advice(self) -> Advice:
+        """Fewer particles where each is costly."""
+        return Advice()
+
+    def direct_coupling(self, method: str) -> Target:
+        """With "two-scale", the inner coupling runs by itself at temperature 1."""
+        if method != "two-scale":
+            raise InputError(
+                f'Horseshoe regression has no direct coupling "{method}". '
+                'Use method "particle" or "two-scale".'
+            )
+        return self
+
+    def _blocks(self, count: int, steps: int) -> Iterator[slice]:
+        """The rows for each step in turn: few enough for the cache, and for a prompt cancel."""
+        size = min(_BLOCK_OPERATIONS // self._regression.operations + 1, _BLOCK_PARTICLES)
+        for start in range(0, count, size):
+            for _ in range(steps):
+                watch.poll()
+                yield slice(start, start + size)
+
+
+def _with_response_last(table: Any, response: Any) -> tables.Table:
+    values, names = tables.as_table(table)
+    if isinstance(response, str):
+        position = tables.find_column(names, response)
+    elif isinstance(response, int | np.integer):
+        if not -len(names) <= response < len(names):
+            raise InputError(f"There is no column {response}: the table has {len(names)}.")
+        position = int(response) % len(names)
+    else:
+        return _with_response_beside(tables.Table(values, names), table, response)
+    if len(names) == 1:
+        raise InputError(f"The table has no predictor beside {tables.quote(names[0])}.")
+    order = [*range(position), *range(position + 1, len(names)), position]
+    return tables.Table(values.take(order, axis=1), tuple(names[j] for j in order))
+
+
+def _with_response_beside(design: tables.Table, source: Any, response: Any) -> tables.Table:
+    try:
+        values, names = tables.as_table(response)
+    except InputError as error:
+        raise InputError(f"The response is neither a column's name nor a vector. {error}") from None
+    if values.shape != (len(design.values), 1):
+        raise InputError(
+            f"The response must have one value for each of the {len(design.values)} rows, "
+            f"but its shape is {np.shape(response)}."
+        )
+    indices: list[Any] = [getattr(data, "index", None) for data in (source, response)]
+    if all(hasattr(index, "equals") for index in indices) and not indices[0].equals(indices[1]):
+        raise InputError(
+            "The table and the response have different row labels. Align them, or pass the "
+            "response as an array to match the rows by position."
+        )
+    name = "y" if names == ("0",) else names[0]
+    if name in design.names and np.array_equal(
+        design.values[:, design.names.index(name)], values[:, 0]
+    ):
+        raise InputError(f"The response is also in the table. Pass response={tables.quote(name)}.")
+    return tables.Table(np.hstack([design.values, values]), (*design.names, name))
+
+
+def _refuse_unusable(data: tables.Table, has_intercept: bool) -> None:
+    fewest = _FEWEST_DEGREES + has_intercept
+    if len(data.values) < fewest:
+        raise InputError(f"This regression needs at least {fewest} rows, not {len(data.values)}.")
+    if has_intercept:
+        tables.refuse_constant_columns(data)
+    for name, largest in zip(data.names, np.abs(data.values).max(axis=0), strict=True):
+        if largest == 0:  # Its coefficient would keep its prior, which has no mean.
+            raise InputError(f"Column {tables.quote(name)} is all zero. Leave it out (--exclude).")
+        if not 1 / MAX_MAGNITUDE <= largest <= MAX_MAGNITUDE:
+            raise InputError(
+                f"Column {tables.quote(name)} reaches {largest:.3g} in size, but that must lie "
+                f"between {1 / MAX_MAGNITUDE:g} and {MAX_MAGNITUDE:g}. Change its unit."
+            )
