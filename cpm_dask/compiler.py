@@ -28,3 +28,8 @@ def compiled(function: Function) -> Function:
 def compiled_fast(function: Function) -> Function:
     """Compile an inner loop whose sums may be reordered."""
     return _compile(function, fastmath=_FAST)
+
+
+def inlined(function: Function) -> Function:
+    """Compile into each caller, so that a loop around the call can still be vectorised."""
+    return _compile(function, fastmath=_FAST, forceinline=True)

@@ -79,6 +79,10 @@ class Target(Protocol):
         """The f_j of Algorithm 1, beside the log-likelihood: the moves must decorrelate them."""
         return self.statistics(particles)
 
+    def check(self) -> None:
+        """Raise a `ModelError` for any mistake that a few quick calls can show."""
+        return None
+
     def advice(self) -> Advice:
         """Defaults that suit this target."""
         return Advice()
@@ -91,9 +95,11 @@ class Target(Protocol):
 
 
 def require_target(model: object) -> Target:
-    """`model`, if it is one."""
+    """`model`, if it is one and passes its own checks."""
     if Target not in type(model).__mro__:
         raise InputError(
             f"Expected a cpm_dask.Model or one of cpm_dask.models, not {type(model).__name__}."
         )
-    return cast(Target, model)
+    target = cast(Target, model)
+    target.check()
+    return target

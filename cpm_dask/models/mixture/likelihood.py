@@ -1,0 +1,92 @@
+"""The mixture's log-likelihood, compiled.
+
+Each datum's density is factored as its nearest component's times a sum of ratios between 1 and K.
+The ratios are multiplied up, so a particle costs one logarithm, and the exponential is a polynomial
+that the compiler vectorises on any processor. Data and means are in units of the components' sd.
+"""
+
+import math
+
+import numpy as np
+
+from cpm_dask.compiler import compiled_fast, inlined
+from cpm_dask.sampling.target import Floats
+
+_LOG2_E = 1 / math.log(2)
+#: Data whose ratios are multiplied before a logarithm is taken: K ** _CHUNK must not overflow.
+_CHUNK = 160
+MOST_COMPONENTS = 64
+# 2 ** r on [−½, ½], highest power first, to a relative error under 1e-15.
+_C = tuple(
+    np.polynomial.Chebyshev.interpolate(lambda r: np.expm1(r / _LOG2_E) / r, 9, (-0.5, 0.5))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+    .tolist()
+)
+
+
+@inlined
+def exp2_negative(magnitude: float) -> float:
+    """2 ** −magnitude. Past 1000 it stays at 2 ** −1000, which vanishes beside the ratio 1."""
+    exponent = -min(magnitude, 1000.0)
+    whole = np.rint(exponent)
+    r = exponent - whole
+    square = r * r
+    # Two short chains of multiplications run side by side, where one long one would wait.
+    odd = (((_C[0] * square + _C[2]) * square + _C[4]) * square + _C[6]) * square + _C[8]
+    even = (((_C[1] * square + _C[3]) * square + _C[5]) * square + _C[7]) * square + _C[9]
+    power = np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)
+    return float((1.0 + r * (even + r * odd)) * power)
+
+
+@inlined
+def _two_components(data: Floats, first: float, second: float) -> float:
+    middle, half = (first + second) / 2, abs(first - second) / 2
+    slope = 2 * half * _LOG2_E
+    total = 0.0
+    for start in range(0, len(data), 6 * _CHUNK):
+        chunk = data[start : start + 6 * _CHUNK]
+        squares, product = 0.0, 1.0
+        for index in range(len(chunk)):
+            distance = abs(chunk[index] - middle)
+            squares += (distance - half) * (distance - half)
+            product *= 1.0 + exp2_negative(slope * distance)
+        total += math.log(product) - squares / 2
+    return total
+
+
+@compiled_fast
+def _many_components(data: Floats, means: Floats, scratch: Floats) -> float:
+    nearest, ratios = scratch[0], scratch[1]
+    total = 0.0
+    for start in range(0, len(data), _CHUNK):
+        chunk = data[start : start + _CHUNK]
+        for index in range(len(chunk)):
+            nearest[index], ratios[index] = (chunk[index] - means[0]) ** 2, 0.0
+        for mean in means[1:]:
+            for index in range(len(chunk)):
+                nearest[index] = min(nearest[index], (chunk[index] - mean) ** 2)
+        for mean in means:
+            for index in range(len(chunk)):
+                excess = (chunk[index] - mean) ** 2 - nearest[index]
+                ratios[index] += exp2_negative(excess * (_LOG2_E / 2))
+        squares, product = 0.0, 1.0
+        for index in range(len(chunk)):
+            squares += nearest[index]
+            product *= ratios[index]
+        total += math.log(product) - squares / 2
+    return total
+
+
+@inlined
+def new_scratch() -> Floats:
+    """Working space for `log_kernel`."""
+    return np.empty((2, _CHUNK))
+
+
+@inlined
+def log_kernel(data: Floats, means: Floats, scratch: Floats) -> float:
+    """Σ_i log Σ_j exp(−(y_i − x_j)² / 2)."""
+    if len(means) == 2:
+        return _two_components(data, means[0], means[1])
+    return _many_components(data, means, scratch)

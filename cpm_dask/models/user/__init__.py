@@ -1,0 +1,1 @@
+"""Anyone's model, from SciPy priors and a NumPy likelihood."""

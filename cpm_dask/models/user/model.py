@@ -1,0 +1,169 @@
+"""`Model`: a prior and a likelihood, as a target."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from cpm_dask.errors import InputError, ModelError
+from cpm_dask.models.user import checks
+from cpm_dask.models.user.calls import DrawFunction
+from cpm_dask.models.user.hamiltonian import Hamiltonian
+from cpm_dask.models.user.moves import (
+    CoupledHamiltonian,
+    CoupledMoveFunction,
+    DefaultMove,
+    InnerMove,
+    MoveFunction,
+    OwnMove,
+)
+from cpm_dask.models.user.posterior import VALUES, Posterior
+from cpm_dask.models.user.priors import Parameters, Prior
+from cpm_dask.models.user.space import Space, element_names
+from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target
+from cpm_dask.settings import MAX_PARTICLES, whole_number
+
+MOST_STATISTICS = 20_000
+_PROBE_DRAWS = 7
+
+
+class Model(Target):
+    """A Bayesian model. Every parameter's posterior mean is estimated, and every statistic's.
+
+    Functions are given a dict of arrays, each with n draws on its first axis.
+
+    Args:
+        prior: A SciPy distribution, an `Ordered` or a fixed number for each name; or a `Prior`.
+        log_likelihood: The draws to n values, each finite or -inf.
+        statistics: Further functions of the draws, each to an array of shape (n, ...).
+        gradient: The draws to a dict with the log-likelihood's gradient for each continuous
+            parameter. With it, the moves include HMC.
+        move: `(rng, draws, temperature)` to new draws: an MCMC step, for each draw on its own,
+            that keeps prior × likelihood ** temperature. It replaces the default moves.
+        coupled_move: `(rng, draws, other_draws, temperature)` to a pair of new draws, each of
+            which follows `move`. The default is common random numbers.
+        vectorized: False if `log_likelihood`, `statistics` and `gradient` take one draw at a time.
+        batch_size: The most draws in one call to those. Lower it if they take too much memory.
+    """
+
+    def __init__(
+        self,
+        prior: Mapping[str, Any] | Prior,
+        log_likelihood: Callable[[Parameters], ArrayLike],
+        statistics: Mapping[str, Callable[[Parameters], ArrayLike]] | None = None,
+        *,
+        gradient: Callable[[Parameters], Mapping[str, ArrayLike]] | None = None,
+        move: MoveFunction | None = None,
+        coupled_move: CoupledMoveFunction | None = None,
+        vectorized: bool = True,
+        batch_size: int = 1024,
+    ) -> None:
+        def wrap(label: str, function: Any) -> DrawFunction:
+            if not callable(function):
+                raise ModelError(f"{label} must be a function, not {function!r}.")
+            size = whole_number("batch_size", batch_size, 1, MAX_PARTICLES)
+            return DrawFunction(label, function, vectorized, size)
+
+        if not isinstance(statistics, Mapping | None):
+            raise ModelError('statistics must map names to functions, like {"theta": theta}.')
+        space = Space(prior)
+        self._posterior = Posterior(space, wrap("log_likelihood", log_likelihood), move is None)
+        self._statistics = {
+            name: wrap(f'The statistic "{name}"', function)
+            for name, function in (statistics or {}).items()
+        }
+        self._hamiltonian = None
+        if gradient is not None:
+            if move is not None or not space.free:
+                raise ModelError("gradient serves the default moves of continuous parameters only.")
+            self._hamiltonian = Hamiltonian(self._posterior, wrap("gradient", gradient))
+        self._inner: InnerMove = DefaultMove(self._posterior, self._hamiltonian)
+        if move is not None:
+            self._inner = OwnMove(self._posterior, wrap("move", move).function, coupled_move)
+        elif coupled_move is not None:
+            raise ModelError("coupled_move needs the move that it couples: pass move too.")
+        elif not space.has_density:
+            raise ModelError(
+                "The default moves need the prior's density on a support that they know. Give a "
+                "Prior with a log_density, or pass a move of your own."
+            )
+        self.names = ()  # `check` learns the statistics' shapes, and so the names.
+
+    def __repr__(self) -> str:
+        blocks = self._posterior.space.blocks
+        return f"Model({', '.join(f'{b.name}{list(b.shape) or str()}' for b in blocks)})"
+
+    def describe(self) -> dict[str, Any]:
+        blocks = self._posterior.space.blocks
+        return {"kind": "model", "parameters": {block.name: list(block.shape) for block in blocks}}
+
+    def check(self) -> None:
+        posterior, space = self._posterior, self._posterior.space
+        with np.errstate(all="ignore"):
+            x = space.sample(np.random.default_rng(0), _PROBE_DRAWS)
+            draws = space.unflatten(x)
+            checks.check_draws_apart(posterior.likelihood, draws)
+            posterior.rows(x)
+            shapes = [(block.name, block.shape) for block in space.blocks]
+            for name, function in self._statistics.items():
+                shapes.append((name, checks.check_draws_apart(function, draws).shape[1:]))
+            names = [element for name, shape in shapes for element in element_names(name, shape)]
+            if len(set(names)) < len(names) or len(dict(shapes)) < len(shapes):
+                raise ModelError("A statistic or a parameter has the name of another. Rename it.")
+            if len(names) > MOST_STATISTICS:
+                raise ModelError(
+                    f"There are {len(names):,} values to estimate, past the limit of "
+                    f"{MOST_STATISTICS:,}."
+                )
+            if space.joint is not None and posterior.uses_prior_density:
+                checks.check_prior_density(posterior)
+            if self._hamiltonian is not None:
+                checks.check_gradient(posterior, self._hamiltonian, x)
+        self.names = tuple(names)
+
+    def advice(self) -> Advice:
+        # A covariance takes many particles for each dimension.
+        return Advice(adapt_particles=int(np.clip(256 * self._posterior.space.free, 2048, 16_384)))
+
+    def draw_prior(self, rng: Generator, count: int) -> Particles:
+        return self._posterior.draw_prior(rng, count)
+
+    def fit_proposal(self, rng: Generator, particles: Particles, temperature: float) -> Any:
+        with np.errstate(all="ignore"):
+            return self._inner.fit(rng, particles, temperature)
+
+    def move(self, rng: Generator, particles: Particles, stage: Stage) -> None:
+        with np.errstate(all="ignore"):
+            self._inner.move(rng, particles, stage)
+
+    def coupled_move(
+        self, rng: Generator, first: Particles, second: Particles, stage: Stage
+    ) -> None:
+        with np.errstate(all="ignore"):
+            if not self._inner.couple(rng, first, second, stage):
+                super().coupled_move(rng, first, second, stage)
+
+    def statistics(self, particles: Particles) -> Floats:
+        x = particles[:, VALUES]
+        draws = self._posterior.space.unflatten(x)
+        further = [function(draws).reshape(len(x), -1) for function in self._statistics.values()]
+        return np.hstack([x, *further])
+
+    def mixing_statistics(self, particles: Particles) -> Floats:
+        return particles[:, VALUES]
+
+    def direct_coupling(self, method: str) -> Target:
+        if method == "custom":
+            if not isinstance(self._inner, OwnMove) or self._inner.coupled is None:
+                raise InputError('method "custom" needs a Model with a move and a coupled_move.')
+            return self
+        if method != "hmc":
+            return super().direct_coupling(method)
+        if self._hamiltonian is None or len(self._posterior.space.discrete):
+            raise InputError('method "hmc" needs a Model with a gradient and no discrete parameter.')
+        twin = copy.copy(self)
+        twin._inner = CoupledHamiltonian(self._posterior, self._hamiltonian)
+        return twin

@@ -1,0 +1,252 @@
+"""Named parameters as the columns of one matrix, with their prior and unconstrained scale."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.errors import ModelError
+from cpm_dask.models.user.calls import as_numbers, call, log_densities, show
+from cpm_dask.models.user.priors import (
+    Marginal,
+    Parameters,
+    Prior,
+    Support,
+    declared_support,
+    marginal_of,
+)
+from cpm_dask.models.user.transforms import Increasing, Interval, Mask, Simplex, Transform
+from cpm_dask.sampling.target import Floats, Integers
+
+_PROBE_DRAWS = 256
+
+
+class Block(NamedTuple):
+    """One named parameter."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    columns: slice
+    support: Support
+
+
+class _Chart(NamedTuple):
+    """The columns of x that one transform moves, and its coordinates in z."""
+
+    columns: Integers
+    coordinates: slice
+    transform: Transform
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """ "mu" for a scalar, "z[0]" and "w[0,1]" for the elements of arrays."""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+class Space:
+    """The parameters of one model."""
+
+    def __init__(self, prior: Mapping[str, Any] | Prior) -> None:
+        self.joint = prior if isinstance(prior, Prior) else None
+        self._marginals: dict[str, Marginal] = {}
+        if not isinstance(prior, Prior):
+            if not isinstance(prior, Mapping) or not prior:
+                raise ModelError(
+                    'prior must map names to distributions, like {"mu": stats.norm(0, 1)}, or be '
+                    "a cpm_dask.Prior."
+                )
+            self._marginals = {name: marginal_of(name, value) for name, value in prior.items()}
+        probe = self._draw(np.random.default_rng(0), _PROBE_DRAWS)
+        for name in set(self.joint.support if self.joint else ()) - set(probe):
+            raise ModelError(f'support names "{name}", but the parameters are {", ".join(probe)}.')
+        self.blocks: list[Block] = []
+        self.width = 0
+        for name, draws in probe.items():
+            size = math.prod(draws.shape[1:])
+            if not isinstance(name, str) or not name or not size:
+                raise ModelError(f"Parameter {name!r} needs a name that is text, and an element.")
+            dtype = np.dtype({"b": bool, "f": float}.get(draws.dtype.kind, np.int64))
+            columns = slice(self.width, self.width + size)
+            self.blocks.append(
+                Block(name, draws.shape[1:], dtype, columns, self._support(name, draws))
+            )
+            self.width += size
+        self.low, self.high = (self._bounds(side) for side in ("low", "high"))
+        self._lay_out(self.flatten(probe, "The prior", _PROBE_DRAWS))
+
+    def _draw(self, rng: Generator, count: int) -> Parameters:
+        if self.joint is None:
+            return {n: np.asarray(m.sample(rng, count)) for n, m in self._marginals.items()}
+        draws = call("The prior's sample", self.joint.sample, rng, count)
+        if not isinstance(draws, Mapping) or not draws:
+            raise ModelError("The prior's sample(rng, n) must return a dict of arrays.")
+        for name, values in draws.items():
+            if as_numbers(f'The prior\'s sample of "{name}"', values).shape[:1] != (count,):
+                raise ModelError(
+                    f'The prior\'s sample(rng, {count}) gave "{name}" the shape {np.shape(values)}. '
+                    "The draws must be on the first axis."
+                )
+        return {name: np.asarray(values) for name, values in draws.items()}
+
+    def _support(self, name: str, draws: np.typing.NDArray[Any]) -> Support:
+        if self.joint is None:
+            return self._marginals[name].support
+        support = Support("interval")
+        if name in self.joint.support:
+            support = declared_support(name, self.joint.support[name])
+        if support.kind in ("simplex", "ordered") and draws.ndim < 2:
+            raise ModelError(f'"{name}" is a scalar, so it cannot be {support.kind}.')
+        if draws.dtype.kind == "b":
+            return Support("integer", 0, 1)
+        if support.kind == "interval" and (draws == np.round(draws)).all():
+            return support._replace(kind="integer")
+        if draws.ndim > 1 and (draws >= 0).all() and np.allclose(draws.sum(-1), 1, 0, 1e-12):
+            return Support("simplex")
+        return support
+
+    def _bounds(self, side: str) -> Floats:
+        return np.concatenate(
+            [np.broadcast_to(getattr(b.support, side), b.shape).ravel() for b in self.blocks],
+            dtype=float,
+        )
+
+    def _lay_out(self, probe: Floats) -> None:
+        """Sort the columns into fixed, discrete and continuous ones, and chart the last."""
+        kinds = np.concatenate([[b.support.kind] * math.prod(b.shape) for b in self.blocks])
+        self._fixed = (self.low == self.high) | ((kinds == "interval") & (np.ptp(probe, axis=0) == 0))
+        self.discrete = np.flatnonzero((kinds == "integer") & ~self._fixed)
+        plain = np.flatnonzero((kinds == "interval") & ~self._fixed)
+        parts: list[tuple[Integers, Transform]] = []
+        if len(plain):
+            parts.append((plain, Interval(self.low[plain], self.high[plain])))
+        for block in self.blocks:
+            columns = np.arange(self.width)[block.columns]
+            if block.support.kind == "simplex":
+                parts.append((columns, Simplex(len(columns), block.shape[-1])))
+            elif block.support.kind == "ordered":
+                interval = Interval(self.low[columns], self.high[columns])
+                parts.append((columns, Increasing(interval, block.shape[-1])))
+        self._charts, self.free = [], 0
+        for columns, transform in parts:
+            coordinates = slice(self.free, self.free + transform.free)
+            self._charts.append(_Chart(columns, coordinates, transform))
+            self.free += transform.free
+
+    @property
+    def has_density(self) -> bool:
+        """Whether the default moves can evaluate the prior."""
+        if self.joint is not None:
+            return self.joint.log_density is not None
+        return all(block.support.kind != "unknown" for block in self.blocks)
+
+    def flatten(self, parameters: Any, label: str, count: int) -> Floats:
+        """The matrix x, from named arrays."""
+        names = [block.name for block in self.blocks]
+        if not isinstance(parameters, Mapping) or set(parameters) != set(names):
+            raise ModelError(f"{label} must return a dict with the keys {', '.join(names)}.")
+        x = np.empty((count, self.width))
+        for block in self.blocks:
+            values = as_numbers(label, parameters[block.name])
+            if values.shape != (count, *block.shape):
+                raise ModelError(
+                    f'{label} gave "{block.name}" the shape {values.shape}, where '
+                    f"{(count, *block.shape)} is needed."
+                )
+            x[:, block.columns] = values.reshape(count, -1)
+        return x
+
+    def unflatten(self, x: Floats) -> Parameters:
+        """Named arrays, from the matrix x. They may be views of it."""
+        return {
+            block.name: x[:, block.columns]
+            .reshape(len(x), *block.shape)
+            .astype(block.dtype, copy=False)
+            for block in self.blocks
+        }
+
+    def sample(self, rng: Generator, count: int) -> Floats:
+        """Draws from the prior."""
+        x = self.flatten(self._draw(rng, count), "The prior", count)
+        self.require_support(x, "The prior")
+        for chart in self._charts:
+            x[:, chart.columns] = chart.transform.round_inwards(x[:, chart.columns])
+        return x
+
+    def require_support(self, x: Floats, label: str) -> None:
+        """Refuse values that are NaN or out of bounds."""
+        is_allowed = ((x >= self.low) & (x <= self.high)).all(axis=1)
+        if not is_allowed.all():
+            row = int(is_allowed.argmin())
+            with np.errstate(invalid="ignore"):
+                values = show(self.unflatten(x), row)
+            raise ModelError(f"{label} gave {values}, which is outside the prior's support.")
+
+    def is_inside(self, x: Floats) -> Mask:
+        """Whether each row is one that the default moves may leave or enter."""
+        integers = x[:, self.discrete]
+        inside: Mask = np.all(
+            (integers >= self.low[self.discrete]) & (integers <= self.high[self.discrete]), axis=1
+        )
+        for chart in self._charts:
+            inside &= chart.transform.is_inside(x[:, chart.columns])
+        return inside
+
+    def log_prior_terms(self, x: Floats) -> Floats:
+        """The log prior, as a term for each column; a joint density fills its first column."""
+        terms, parameters = np.zeros(x.shape), self.unflatten(x)
+        if self.joint is not None and self.joint.log_density is not None:
+            label = "The prior's log_density"
+            copies = {name: values.copy() for name, values in parameters.items()}
+            values = as_numbers(label, call(label, self.joint.log_density, copies))
+            advice = "Declare constrained parameters in Prior(support=...), or return -inf there."
+            terms[:, 0] = log_densities(label, values, parameters, advice)
+            return terms
+        for block in self.blocks:
+            values = self._marginals[block.name].log_density(parameters[block.name])
+            values = np.reshape(values, (len(x), -1))
+            terms[:, block.columns.start : block.columns.start + values.shape[1]] = values
+        terms[:, self._fixed] = 0.0
+        return terms
+
+    def to_free(self, x: Floats) -> Floats:
+        """The unconstrained coordinates z."""
+        z = np.empty((len(x), self.free))
+        for chart in self._charts:
+            z[:, chart.coordinates] = chart.transform.inverse(x[:, chart.columns])
+        return z
+
+    def from_free(self, z: Floats, rest: Floats) -> tuple[Floats, Floats]:
+        """x, with its fixed and discrete columns from `rest`, and the log Jacobian."""
+        x, log_jacobian = rest.copy(), np.zeros(len(z))
+        for chart in self._charts:
+            x[:, chart.columns], term = chart.transform.forward(z[:, chart.coordinates])
+            log_jacobian += term
+        return x, log_jacobian
+
+    def pull_back(self, z: Floats, gradient: Floats) -> Floats:
+        """From the gradient of f in x, that of f + log Jacobian in z."""
+        return np.hstack(
+            [
+                chart.transform.pull_back(z[:, chart.coordinates], gradient[:, chart.columns])
+                for chart in self._charts
+            ]
+        )
+
+    def prior_influence(self) -> Mask:
+        """For each coordinate of z, the terms of the log prior that it can change."""
+        influence = np.zeros((self.free, self.width), dtype=bool)
+        owners = [block for block in self.blocks for _ in range(math.prod(block.shape))]
+        for chart in self._charts:
+            rows = influence[chart.coordinates]
+            for row, column in zip(rows, chart.columns, strict=False):
+                block = owners[column]
+                is_own_term = block.support.kind == "interval" and (
+                    np.shape(block.support.low) == block.shape
+                )
+                row[slice(None) if self.joint else column if is_own_term else block.columns] = True
+        return influence
