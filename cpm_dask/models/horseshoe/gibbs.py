@@ -8,9 +8,9 @@ from numpy.random import Generator
 
 from cpm_dask.compiler import compiled
 from cpm_dask.models.horseshoe.local import couple_local, draw_local
-from cpm_dask.models.horseshoe.regression import PRIOR_ROWS, Regression, State
+from cpm_dask.models.horseshoe.regression import BETA, LEVEL, LOG_XI, PRIOR_ROWS, SIGMA2, Regression
 from cpm_dask.models.horseshoe.ridge import RidgeSolver
-from cpm_dask.sampling.target import Floats, Particles
+from cpm_dask.sampling.target import Floats, Integers, Particles
 
 _LOG_XI_STEP = 0.8
 
@@ -24,11 +24,13 @@ class _Noise(NamedTuple):
 
 
 class _Conditional(NamedTuple):
-    """Given η and ξ: σ² ~ IG(shape, scale), and then β = mean + σ × deviation."""
+    """New η and ξ, and given them σ² ~ IG(shape, scale) and β = mean + σ × deviation."""
 
+    eta: Floats
+    log_xi: Floats
     scale: Floats
-    mean: Floats
-    deviation: Floats
+    #: The mean and the deviation.
+    beta: Floats
 
 
 class GibbsKernel:
@@ -39,31 +41,28 @@ class GibbsKernel:
 
     def step(self, rng: Generator, particles: Particles, temperature: float) -> None:
         """Take one step."""
-        state, noise = State.of(particles), self._draw_noise(rng, len(particles))
-        eta = draw_local(rng, state)
-        proposal = state.log_xi + _LOG_XI_STEP * rng.standard_normal(len(particles))
-        conditional = self._update_precisions(state, eta, proposal, noise, temperature)
-        sigma2 = conditional.scale / rng.standard_gamma(self._shape(temperature), len(particles))
-        self._update_rest(state, sigma2, conditional, noise)
+        count, noise = len(particles), self._draw_noise(rng, len(particles))
+        eta = draw_local(rng, particles)
+        proposal = particles[:, LOG_XI] + _LOG_XI_STEP * rng.standard_normal(count)
+        conditional = self._update_xi(particles, eta, proposal, noise, temperature)
+        sigma2 = conditional.scale / rng.standard_gamma(self._shape(temperature), count)
+        self._finish(particles, conditional, sigma2, noise)
 
     def coupled_step(
         self, rng: Generator, first: Particles, second: Particles, temperature: float
     ) -> None:
         """Take one step in each chain, so that each row of one may meet that row of the other."""
-        states, noise = (State.of(first), State.of(second)), self._draw_noise(rng, len(first))
-        etas = couple_local(rng, *states)
-        proposals = _couple_proposals(rng, states[0].log_xi, states[1].log_xi)
-        conditionals = [
-            self._update_precisions(state, eta, proposal, noise, temperature)
-            for state, eta, proposal in zip(states, etas, proposals, strict=True)
-        ]
-        scales = np.array([conditional.scale for conditional in conditionals])
-        variances = _couple_inverse_gammas(rng, self._shape(temperature), scales)
-        for state, sigma2, conditional in zip(states, variances, conditionals, strict=True):
-            self._update_rest(state, sigma2, conditional, noise)
+        noise = self._draw_noise(rng, len(first))
+        etas = couple_local(rng, first, second)
+        proposals = _couple_proposals(rng, first[:, LOG_XI], second[:, LOG_XI])
+        left = self._update_xi(first, etas[0], proposals[0], noise, temperature)
+        right = self._update_xi(second, etas[1], proposals[1], noise, temperature)
+        sigma2 = _couple_inverse_gammas(rng, self._shape(temperature), left.scale, right.scale)
+        self._finish(first, left, sigma2[0], noise)
+        self._finish(second, right, sigma2[1], noise)
         # The rest follows from these three, but only a copy is sure to be equal to the last bit.
-        met = (etas[0] == etas[1]).all(axis=1) & (variances[0] == variances[1])
-        met &= states[0].log_xi == states[1].log_xi
+        met = (etas[0] == etas[1]).all(axis=1) & (left.log_xi == right.log_xi)
+        met &= sigma2[0] == sigma2[1]
         second[met] = first[met]
 
     def _shape(self, temperature: float) -> float:
@@ -73,27 +72,63 @@ class GibbsKernel:
         normals = rng.standard_normal((count, self._solver.noise_size))
         return _Noise(-rng.standard_exponential(count), normals, rng.standard_normal(count))
 
-    def _update_precisions(
-        self, state: State, eta: Floats, proposal: Floats, noise: _Noise, temperature: float
+    def _update_xi(
+        self, particles: Particles, eta: Floats, proposal: Floats, noise: _Noise, temperature: float
     ) -> _Conditional:
-        """Keep the new η, and accept or reject the proposed log ξ, with β and σ² integrated out."""
-        log_xi = np.column_stack([state.log_xi, proposal])
-        xi = np.exp(log_xi)
-        ridge = self._solver.solve(temperature, eta, xi, noise.normals)
-        log_density = 0.5 * (log_xi - ridge.log_determinant) - np.log1p(xi)
-        log_density -= self._shape(temperature) * np.log(ridge.squares)
-        is_accepted = noise.log_uniform < log_density[:, 1] - log_density[:, 0]
-        chosen = np.arange(len(xi)), is_accepted.astype(np.intp)
-        state.eta[:], state.log_xi[:] = eta, log_xi[chosen]
-        beta = ridge.beta[chosen]
-        return _Conditional(ridge.squares[chosen] / 2, beta[:, 0], beta[:, 1])
+        """Accept or reject the proposed log ξ, given the new η, with β and σ² integrated out."""
+        log_xi = np.empty((len(particles), 2))
+        log_xi[:, 0], log_xi[:, 1] = particles[:, LOG_XI], proposal
+        ridge = self._solver.solve(temperature, eta, np.exp(log_xi), noise.normals)
+        chosen = _metropolis(
+            log_xi,
+            ridge.log_determinant,
+            ridge.squares,
+            self._shape(temperature),
+            noise.log_uniform,
+        )
+        beta = ridge.beta.reshape(-1, *ridge.beta.shape[2:]).take(chosen, axis=0)
+        return _Conditional(eta, log_xi.take(chosen), ridge.squares.take(chosen) / 2, beta)
 
-    def _update_rest(
-        self, state: State, sigma2: Floats, conditional: _Conditional, noise: _Noise
+    def _finish(
+        self, particles: Particles, conditional: _Conditional, sigma2: Floats, noise: _Noise
     ) -> None:
-        state.sigma2[:], state.level[:] = sigma2, noise.level
-        state.beta[:] = conditional.mean + np.sqrt(sigma2)[:, None] * conditional.deviation
-        self._regression.cache_log_likelihood(state)
+        _write(
+            particles, conditional.eta, conditional.log_xi, conditional.beta, sigma2, noise.level
+        )
+        self._regression.cache_log_likelihood(particles)
+
+
+@compiled
+def _metropolis(
+    log_xi: Floats, log_determinant: Floats, squares: Floats, shape: float, log_uniform: Floats
+) -> Integers:
+    """For each row, the flat position of the proposal if it is accepted, or else of the old ξ."""
+    chosen = np.empty(len(log_xi), np.int64)
+    for i in range(len(log_xi)):
+        old, new = log_xi[i, 0], log_xi[i, 1]
+        log_ratio = (
+            0.5 * (log_determinant[i, 0] - log_determinant[i, 1])
+            + shape * math.log(squares[i, 0] / squares[i, 1])
+            + 0.5 * (new - old)
+            + math.log((1 + math.exp(old)) / (1 + math.exp(new)))
+        )
+        chosen[i] = 2 * i + (log_uniform[i] < log_ratio)
+    return chosen
+
+
+@compiled
+def _write(
+    particles: Particles, eta: Floats, log_xi: Floats, beta: Floats, sigma2: Floats, level: Floats
+) -> None:
+    count, p = eta.shape
+    for i in range(count):
+        particles[i, SIGMA2] = sigma2[i]
+        particles[i, LOG_XI] = log_xi[i]
+        particles[i, LEVEL] = level[i]
+        sigma = math.sqrt(sigma2[i])
+        for j in range(p):
+            particles[i, BETA + j] = beta[i, 0, j] + sigma * beta[i, 1, j]
+            particles[i, BETA + p + j] = eta[i, j]
 
 
 def _couple_proposals(rng: Generator, first: Floats, second: Floats) -> tuple[Floats, Floats]:
@@ -105,11 +140,11 @@ def _couple_proposals(rng: Generator, first: Floats, second: Floats) -> tuple[Fl
 
 
 @compiled
-def _couple_inverse_gammas(rng: Generator, shape: float, scales: Floats) -> Floats:
-    """A maximal coupling of two inverse gamma laws, for each column of `scales`."""
-    draws = np.empty(scales.shape)
-    for particle in range(scales.shape[1]):
-        first, second = scales[0, particle], scales[1, particle]
+def _couple_inverse_gammas(rng: Generator, shape: float, firsts: Floats, seconds: Floats) -> Floats:
+    """A maximal coupling of two inverse gamma laws for each pair of scales, as two rows."""
+    draws = np.empty((2, len(firsts)))
+    for particle in range(len(firsts)):
+        first, second = firsts[particle], seconds[particle]
         # At x, the second density over the first is exp(offset − slope / x).
         offset, slope = shape * math.log(second / first), second - first
         draw = other = first / rng.standard_gamma(shape)

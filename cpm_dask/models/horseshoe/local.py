@@ -10,28 +10,36 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.compiler import compiled
-from cpm_dask.models.horseshoe.regression import State
-from cpm_dask.sampling.target import Floats
+from cpm_dask.models.horseshoe.regression import BETA, LOG_XI, SIGMA2, etas
+from cpm_dask.sampling.target import Floats, Particles
 
 #: The two-scale coupling tries to meet once the chance that all η_j do is at least this.
 _CLOSE = 0.5
 
 
-def draw_local(rng: Generator, state: State) -> Floats:
+def draw_local(rng: Generator, particles: Particles) -> Floats:
     """New η for each particle."""
-    uniforms, exponentials = rng.random(state.eta.shape), rng.standard_exponential(state.eta.shape)
-    return _draw(_rates(state), np.array(state.eta), uniforms, exponentials)
+    eta = etas(particles).copy()
+    _draw(_rates(particles), eta, rng.random(eta.shape), rng.standard_exponential(eta.shape))
+    return eta
 
 
-def couple_local(rng: Generator, first: State, second: State) -> tuple[Floats, Floats]:
+def couple_local(rng: Generator, first: Particles, second: Particles) -> tuple[Floats, Floats]:
     """The two-scale coupling: common numbers draw the chains close, and then they try to meet."""
-    etas = np.array([first.eta, second.eta])
-    _couple(rng, np.array([_rates(first), _rates(second)]), etas)
-    return etas[0], etas[1]
+    both = np.array([etas(first), etas(second)])
+    _couple(rng, np.array([_rates(first), _rates(second)]), both)
+    return both[0], both[1]
 
 
-def _rates(state: State) -> Floats:
-    return np.square(state.beta) * (0.5 * np.exp(state.log_xi) / state.sigma2)[:, None]
+@compiled
+def _rates(particles: Particles) -> Floats:
+    rates = np.empty((len(particles), (particles.shape[1] - BETA) // 2))
+    for particle in range(len(particles)):
+        factor = 0.5 * math.exp(particles[particle, LOG_XI]) / particles[particle, SIGMA2]
+        for j in range(rates.shape[1]):
+            beta = particles[particle, BETA + j]
+            rates[particle, j] = factor * beta * beta
+    return rates
 
 
 @compiled
@@ -60,7 +68,7 @@ def _density(eta: float, rate: float, bound: float) -> float:
 
 
 @compiled
-def _draw(rates: Floats, eta: Floats, uniforms: Floats, exponentials: Floats) -> Floats:
+def _draw(rates: Floats, eta: Floats, uniforms: Floats, exponentials: Floats) -> None:
     for particle in range(len(eta)):
         for j in range(eta.shape[1]):
             rate, exponential = rates[particle, j], exponentials[particle, j]
@@ -73,7 +81,6 @@ def _draw(rates: Floats, eta: Floats, uniforms: Floats, exponentials: Floats) ->
                 eta[particle, j] = remainder / rate
             else:
                 eta[particle, j] = _quantile(rate, bound, math.exp(-exponential))
-    return eta
 
 
 @compiled
@@ -91,22 +98,22 @@ def _overlap(rate: float, bound: float, other_rate: float, other_bound: float) -
 
 
 @compiled
-def _couple(rng: Generator, rates: Floats, etas: Floats) -> None:
-    for particle in range(etas.shape[1]):
+def _couple(rng: Generator, rates: Floats, both: Floats) -> None:
+    for particle in range(both.shape[1]):
         # The choice of coupling uses throwaway uniforms, so it cannot bend either chain's law.
         chance = 1.0
-        for j in range(etas.shape[2]):
+        for j in range(both.shape[2]):
             uniform = rng.random()
             chance *= _overlap(
-                rates[0, particle, j], _bound(etas[0, particle, j], uniform),
-                rates[1, particle, j], _bound(etas[1, particle, j], uniform),
+                rates[0, particle, j], _bound(both[0, particle, j], uniform),
+                rates[1, particle, j], _bound(both[1, particle, j], uniform),
             )  # fmt: skip
             if chance < _CLOSE:
                 break
-        for j in range(etas.shape[2]):
+        for j in range(both.shape[2]):
             uniform, share = rng.random(), 1.0 - rng.random()
-            rate, bound = rates[0, particle, j], _bound(etas[0, particle, j], uniform)
-            other_rate, other_bound = rates[1, particle, j], _bound(etas[1, particle, j], uniform)
+            rate, bound = rates[0, particle, j], _bound(both[0, particle, j], uniform)
+            other_rate, other_bound = rates[1, particle, j], _bound(both[1, particle, j], uniform)
             eta = other = _quantile(rate, bound, share)
             if chance < _CLOSE:
                 other = _quantile(other_rate, other_bound, share)
@@ -116,4 +123,4 @@ def _couple(rng: Generator, rates: Floats, etas: Floats) -> None:
                     height = rng.random() * _density(other, other_rate, other_bound)
                     if height > _density(other, rate, bound):
                         break
-            etas[0, particle, j], etas[1, particle, j] = eta, other
+            both[0, particle, j], both[1, particle, j] = eta, other

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from cpm_dask.errors import InputError
 from cpm_dask.models import tables
 from cpm_dask.models.horseshoe.gibbs import GibbsKernel
-from cpm_dask.models.horseshoe.regression import Regression, State
+from cpm_dask.models.horseshoe.regression import LEVEL, SIGMA2, Regression, betas
 from cpm_dask.sampling import watch
 from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target
 
@@ -84,18 +84,18 @@ class Horseshoe(Target):
 
     def statistics(self, particles: Particles) -> Floats:
         """β, σ² and the intercept, on the table's own scale."""
-        state, predictors = State.of(particles), self._regression.predictors
+        predictors = self._regression.predictors
         values = np.empty((len(particles), len(self.names)))
-        values[:, :predictors] = beta = state.beta * (self._scale[-1] / self._scale[:-1])
-        values[:, predictors] = sigma2 = state.sigma2 * self._scale[-1] ** 2
+        values[:, :predictors] = beta = betas(particles) * (self._scale[-1] / self._scale[:-1])
+        values[:, predictors] = sigma2 = particles[:, SIGMA2] * self._scale[-1] ** 2
         if self._has_intercept:  # Given the rest, it is N(ȳ − x̄'β, σ²/n).
             mean = self._centre[-1] - (beta * self._centre[:-1]).sum(axis=1)
-            values[:, -1] = mean + np.sqrt(sigma2 / self._rows) * state.level
+            values[:, -1] = mean + np.sqrt(sigma2 / self._rows) * particles[:, LEVEL]
         return values
 
     def mixing_statistics(self, particles: Particles) -> Floats:
         """The paper's count of the coefficients that matter."""
-        counts = (np.abs(State.of(particles).beta) > 0.01).sum(axis=1, keepdims=True)
+        counts = (np.abs(betas(particles)) > 0.01).sum(axis=1, keepdims=True)
         return np.asarray(counts, dtype=np.float64)
 
     def advice(self) -> Advice:

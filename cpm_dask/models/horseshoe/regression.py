@@ -1,4 +1,4 @@
-"""The data, reduced to a triangle, and the prior and likelihood of a particle."""
+"""The data, reduced to a triangle, and the layout, prior and likelihood of a particle."""
 
 import math
 from typing import NamedTuple
@@ -13,32 +13,19 @@ from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Particles
 PRIOR_ROWS = 2.0
 PRIOR_SQUARES = 2.0
 
-_SCALARS = 4
+#: A particle's columns. The p values of β start at BETA, and those of η follow. LEVEL is a standard
+#: normal, from which the statistics make the intercept that the sampler integrates out.
+SIGMA2, LOG_XI, LEVEL, BETA = 1, 2, 3, 4
 
 
-class State(NamedTuple):
-    """Views of a population's columns."""
+def betas(particles: Particles) -> Floats:
+    """A view of β, with a row for each particle."""
+    return particles[:, BETA : (BETA + particles.shape[1]) // 2]
 
-    log_likelihood: Floats
-    sigma2: Floats
-    log_xi: Floats
-    #: A standard normal, which `statistics` turns into the intercept that the sampler leaves out.
-    level: Floats
-    beta: Floats
-    eta: Floats
 
-    @classmethod
-    def of(cls, particles: Particles) -> "State":
-        """Name the columns. Writing to a field writes to the particles."""
-        middle = (particles.shape[1] + _SCALARS) // 2
-        return cls(
-            particles[:, LOG_LIKELIHOOD],
-            particles[:, 1],
-            particles[:, 2],
-            particles[:, 3],
-            particles[:, _SCALARS:middle],
-            particles[:, middle:],
-        )
+def etas(particles: Particles) -> Floats:
+    """A view of η, with a row for each particle."""
+    return particles[:, (BETA + particles.shape[1]) // 2 :]
 
 
 class Regression(NamedTuple):
@@ -48,14 +35,14 @@ class Regression(NamedTuple):
     triangle: Floats
     #: n, less one if the intercept is integrated out.
     freedom: int
-    #: The log of the response's unit, which puts the likelihood on the original scale.
-    log_unit: float
+    #: The response's unit, which puts the likelihood on the original scale.
+    unit: float
 
     @classmethod
     def of(cls, values: Floats, freedom: int, unit: float = 1.0) -> "Regression":
         """Reduce the matrix [X y]."""
-        triangle = np.linalg.qr(values, mode="r")
-        return cls(np.ascontiguousarray(triangle, dtype=np.float64), freedom, math.log(unit))
+        triangle = np.ascontiguousarray(np.linalg.qr(values, mode="r"), dtype=np.float64)
+        return cls(triangle, freedom, float(unit))
 
     @property
     def predictors(self) -> int:
@@ -69,37 +56,37 @@ class Regression(NamedTuple):
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         """Independent particles from the prior, with their log-likelihoods."""
-        particles = np.empty((count, _SCALARS + 2 * self.predictors))
-        state = State.of(particles)
-        state.sigma2[:] = PRIOR_SQUARES / rng.chisquare(PRIOR_ROWS, count)
-        xi = np.square(rng.standard_cauchy(count))
-        state.log_xi[:] = np.log(xi)
-        state.level[:] = rng.standard_normal(count)
-        state.eta[:] = np.square(np.tan(np.pi / 2 * (1 - rng.random(state.eta.shape))))
-        variances = (state.sigma2 / xi)[:, None] / state.eta
-        state.beta[:] = np.sqrt(variances) * rng.standard_normal(state.beta.shape)
-        self.cache_log_likelihood(state)
+        particles = np.empty((count, BETA + 2 * self.predictors))
+        shape = count, self.predictors
+        particles[:, SIGMA2] = sigma2 = PRIOR_SQUARES / rng.chisquare(PRIOR_ROWS, count)
+        xi, eta = _squared_cauchy(rng, (count,)), _squared_cauchy(rng, shape)
+        particles[:, LOG_XI], particles[:, LEVEL] = np.log(xi), rng.standard_normal(count)
+        etas(particles)[:] = eta
+        betas(particles)[:] = np.sqrt((sigma2 / xi)[:, None] / eta) * rng.standard_normal(shape)
+        self.cache_log_likelihood(particles)
         return particles
 
-    def cache_log_likelihood(self, state: State) -> None:
+    def cache_log_likelihood(self, particles: Particles) -> None:
         """Bring the cached log-likelihoods up to date with β and σ²."""
-        squares = _residual_squares(self.triangle, np.ascontiguousarray(state.beta))
-        log_variance = np.log(state.sigma2) + (math.log(2 * math.pi) + 2 * self.log_unit)
-        state.log_likelihood[:] = -0.5 * (self.freedom * log_variance + squares / state.sigma2)
+        _cache_log_likelihood(particles, self.triangle, self.freedom, self.unit)
+
+
+def _squared_cauchy(rng: Generator, shape: tuple[int, ...]) -> Floats:
+    return np.square(np.tan(np.pi / 2 * (1 - rng.random(shape))))
 
 
 @compiled_fast
-def _residual_squares(triangle: Floats, beta: Floats) -> Floats:
-    """|y − Xβ|² for each row of `beta`."""
-    count, predictors = beta.shape
-    squares = np.empty(count)
-    for particle in range(count):
-        total = 0.0
+def _cache_log_likelihood(
+    particles: Particles, triangle: Floats, freedom: int, unit: float
+) -> None:
+    p = triangle.shape[1] - 1
+    for particle in range(len(particles)):
+        squares, sigma2 = 0.0, particles[particle, SIGMA2]
         for row in range(len(triangle)):
             fitted = 0.0
-            for column in range(predictors):
-                fitted += triangle[row, column] * beta[particle, column]
-            residual = triangle[row, predictors] - fitted
-            total += residual * residual
-        squares[particle] = total
-    return squares
+            for j in range(p):
+                fitted += triangle[row, j] * particles[particle, BETA + j]
+            residual = triangle[row, p] - fitted
+            squares += residual * residual
+        log_variance = math.log(2 * math.pi * unit * unit * sigma2)
+        particles[particle, LOG_LIKELIHOOD] = -0.5 * (freedom * log_variance + squares / sigma2)

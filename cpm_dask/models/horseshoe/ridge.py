@@ -18,7 +18,7 @@ from cpm_dask.models.horseshoe.lanes import solve_in_lanes
 from cpm_dask.models.horseshoe.regression import PRIOR_SQUARES, Regression
 from cpm_dask.sampling.target import Floats
 
-_MOST_IN_LANES = 96  # Predictors. Beyond that, LAPACK is quicker.
+_MOST_IN_LANES = 128  # Predictors. Beyond that, LAPACK is quicker.
 _MOST_LOST = 1e8
 
 
