@@ -108,9 +108,9 @@ def test_a_single_column_is_read(read, content):
     assert read(content).to_numpy().tolist() == [[0.25], [-0.5], [3]]
 
 
-@pytest.mark.parametrize("title", ["", "Growth\n"])
-def test_columns_without_a_header_are_numbered(read, capsys, title):
-    frame = read(title + FRAME.to_csv(index=False, header=False))
+@pytest.mark.parametrize(("title", "sep"), [("", ","), ("Growth\n", ","), ("My plants\n\n", " ")])
+def test_columns_without_a_header_are_numbered(read, capsys, title, sep):
+    frame = read(title + FRAME.to_csv(index=False, header=False, sep=sep))
     pd.testing.assert_frame_equal(frame, FRAME.set_axis(["V1", "V2", "V3"], axis=1))
     assert "no header" in capsys.readouterr().err
 
@@ -190,6 +190,10 @@ def test_two_sheets_of_numbers_are_left_to_a_flag(read):
 def test_a_refusal_names_the_place_and_the_flag_that_helps(read, content, where, flag):
     with pytest.raises(InputError, match=f"^data[,:] .*{re.escape(where)}.*{re.escape(flag)}"):
         read(content)
+
+
+def test_a_title_is_not_taken_for_a_header_over_row_names(read):
+    assert read("Growth\n\n1;7\n2;9\n").to_numpy().tolist() == [[1, 7], [2, 9]]
 
 
 def test_a_fault_far_below_the_first_rows_is_found(read):

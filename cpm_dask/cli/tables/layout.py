@@ -57,12 +57,12 @@ def _find_top(
 
     # The header is the last row of names above the values; what lies between them is faulty values.
     for top in reversed(range(start)):
-        if _holds_names(sample[top], numeric) and not _is_title(sample[top], sample[start:], width):
+        if _holds_names(sample[top], numeric) and not _is_title(sample[top:], width):
             if header is not False:
                 _refuse_two_headers(sample, top)
             return top, header is not False
 
-    top = next(i for i, row in enumerate(sample) if not _is_title(row, sample[start:], width))
+    top = next(i for i in range(start + 1) if i == start or not _is_title(sample[i:], width))
     first = sample[top]
     if header is not None:
         return top, header
@@ -90,12 +90,19 @@ def _holds_names(row: Row, numeric: list[int]) -> bool:
     return has_word and not any(map(is_number, row.cells))
 
 
-def _is_title(row: Row, body: list[Row], width: int) -> bool:
-    """Whether a row is one piece of text over several columns."""
+def _is_title(rows: list[Row], width: int) -> bool:
+    """Whether the first of these rows is text that does not fit the columns below it."""
+    row, *body = rows
+    usual_length = mode(len(below.cells) for below in body)
+    stands_apart = row.line + 1 < body[0].line and len(row.cells) != usual_length
+    if stands_apart and not any(map(is_number, row.cells)):
+        return True
     if width == 1 or _count(row) > 1 or not is_text(_text(row)):
         return False
     # One name over two columns is also what R and pandas write for an index and one column.
-    is_header = width == 2 and (_extent(row) == _extent(body[0]) or _are_row_names(_cells(body, 0)))
+    is_header = width == 2 and (
+        _extent(row) == _extent(body[-1]) or _are_row_names(_cells(body, 0))
+    )
     return not is_header
 
 

@@ -99,8 +99,14 @@ class Horseshoe(Target):
         return np.asarray(counts, dtype=np.float64)
 
     def advice(self) -> Advice:
-        """Fewer particles where each is costly."""
-        return Advice()
+        """Fewer particles from about 50 predictors on, where each is costly."""
+        usual = Advice()
+        divisor = min(16, max(1, (self._regression.predictors // 24) ** 2))
+        fewest, most = usual.particles
+        return usual._replace(
+            adapt_particles=usual.adapt_particles // divisor,
+            particles=(max(32, fewest // divisor), most // divisor),
+        )
 
     def direct_coupling(self, method: str) -> Target:
         """With "two-scale", the inner coupling runs by itself at temperature 1."""
