@@ -1,0 +1,44 @@
+"""The exchange step: a coin that stands in for the unknown ratio of prior normalising constants.
+
+Let the edge e = (i, j) have d common neighbours, and let R be all other nodes. I_G / I_{G+e} is the
+prior density of K_ij at zero, on the graph G + e. Order the nodes R first, then the common
+neighbours, then i and j. In that Cholesky factor no fill involves the entries that join i or j to a
+common neighbour or to each other, so they are independent normals, and given the rows of R
+
+    K_ij ~ N(c, χ²_{δ+d+1}),      c = K_iR K_RR⁻¹ K_Rj.
+
+Averaging that density at zero gives
+
+    I_G / I_{G+e} = q / r̂,       q = E[ exp(−c² / 2χ²_{δ+d}) ] ≤ 1.
+
+So a move that has passed a Metropolis test with r̂ in place of I_{G+e} / I_G is in detailed balance
+once *additions* must also win a coin of probability q. Removals need no draw, and nor does an edge
+whose ends no path through R joins, because then c = 0.
+"""
+
+import math
+
+from cpm_dask.compiler import compiled
+from cpm_dask.models.graph.nodes import Graph, reach, size, union
+from cpm_dask.models.graph.precision import marginalise
+from cpm_dask.models.graph.primes import around_edge
+from cpm_dask.models.graph.stream import Stream, chi_square, uniform
+from cpm_dask.models.graph.wishart import Sampler, draw_precision
+
+
+@compiled
+def keeps_new_edge(stream: Stream, sampler: Sampler, graph: Graph, i: int, j: int) -> bool:
+    """Toss the coin of probability q for the edge (i, j), which the graph already holds."""
+    common = graph[i] & graph[j]
+    kept = common | (1 << i) | (1 << j)
+    if not reach(graph, i, ~kept) & graph[j] & ~kept:
+        return True
+    components = around_edge(graph, i, j)
+    others = union(components) & ~kept
+    if not others:
+        return True
+    precision = draw_precision(stream, sampler, graph, components)
+    precision[i, j] = 0.0
+    marginalise(precision, others, 1 << i)
+    variance = chi_square(stream, sampler.prior.delta + size(common))
+    return uniform(stream) < math.exp(-0.5 * float(precision[i, j]) ** 2 / variance)

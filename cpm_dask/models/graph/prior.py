@@ -1,0 +1,72 @@
+"""The prior on (G, K), in the form that the kernels read."""
+
+import math
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from cpm_dask.errors import InputError
+from cpm_dask.sampling.target import Floats
+
+#: With up to this many nodes, every draw is exact whatever it costs.
+ALWAYS_EXACT = 13
+# With more, an exact draw may take a few milliseconds.
+_EXACT_DOWN_TO = -11.5
+
+
+class Prior(NamedTuple):
+    """A prior on graphs that depends on their size alone, and K | G ~ W_G(δ, I)."""
+
+    delta: float
+    #: The probability of at most 0, 1, 2, ... edges.
+    size_at_most: Floats
+    #: log p(G + e) − log p(G), by the number of edges in G.
+    log_odds: Floats
+    #: log r̂, by the number of common neighbours. It is a lower bound on log(I_{G+e} / I_G), and
+    #: equal to it if both graphs are decomposable.
+    log_ratio: Floats
+    #: Whether the moves correct for r̂. If not, they take it as the truth.
+    exchange: bool
+    #: A draw of K is exact if the log of its acceptance rate is sure to be at least this.
+    exact_down_to: float
+
+
+def make_prior(nodes: int, graph_prior: str | float, delta: float, exchange: bool = True) -> Prior:
+    """Check the user's choices and tabulate them."""
+    if not isinstance(delta, Real) or not 2 < delta < 1e6:
+        raise InputError(f"delta must be a number above 2 and below 1e6, not {delta!r}.")
+    if not isinstance(exchange, bool | np.bool_):
+        raise InputError(f"exchange must be True or False, not {exchange!r}.")
+    log_odds = _log_odds(nodes, graph_prior)
+    log_weights = np.concatenate([[0.0], np.cumsum(log_odds + _log_growth(len(log_odds)))])
+    half = (float(delta) + np.arange(nodes)) / 2
+    return Prior(
+        delta=float(delta),
+        size_at_most=np.cumsum(softmax(log_weights)),
+        log_odds=log_odds,
+        log_ratio=0.5 * np.log(4 * np.pi) + gammaln(half + 0.5) - gammaln(half),
+        exchange=bool(exchange),
+        exact_down_to=-np.inf if nodes <= ALWAYS_EXACT else _EXACT_DOWN_TO,
+    )
+
+
+def _log_odds(nodes: int, graph_prior: str | float) -> Floats:
+    pairs = nodes * (nodes - 1) // 2
+    if isinstance(graph_prior, Real) and 0 < graph_prior < 1:
+        return np.full(pairs, np.log(graph_prior) - np.log1p(-graph_prior))
+    if str(graph_prior) == "uniform":
+        return np.zeros(pairs)
+    if str(graph_prior) == "size":
+        return math.log(nodes / (nodes + 1)) - _log_growth(pairs)
+    raise InputError(
+        'graph_prior must be "size", "uniform" or the probability of an edge, strictly between '
+        f"0 and 1, not {graph_prior!r}."
+    )
+
+
+def _log_growth(pairs: int) -> Floats:
+    """By what factor the graphs with e + 1 edges outnumber those with e."""
+    edges = np.arange(pairs, dtype=np.float64)
+    return np.log((pairs - edges) / (edges + 1))

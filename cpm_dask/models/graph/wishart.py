@@ -1,0 +1,74 @@
+"""Draws from the G-Wishart prior: exact where that is affordable, and counted where it is not.
+
+Which it is depends on the graph alone, so no attempt is ever abandoned. The approximate draws of
+one step of one particle come from a Gibbs chain that follows the graph as it changes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpm_dask.compiler import compiled
+from cpm_dask.models.graph.gibbs import State, Wishart, blank_state, redraw_columns
+from cpm_dask.models.graph.nodes import Graph, union
+from cpm_dask.models.graph.prior import Prior
+from cpm_dask.models.graph.rejection import (
+    draw_by_rejection,
+    elimination_order,
+    least_log_acceptance,
+)
+from cpm_dask.models.graph.stream import Stream
+from cpm_dask.sampling.target import Floats, Integers
+
+#: Gibbs passes over the nodes whose edges have changed since the last draw.
+_PASSES = 2
+
+#: The two counts in a tally of draws.
+TOTAL, APPROXIMATE = 0, 1
+
+
+class Sampler(NamedTuple):
+    """The prior, with a tally of the draws made from it and the chain for approximate ones."""
+
+    prior: Prior
+    tally: Integers
+    chain: State
+
+
+@compiled
+def new_sampler(prior: Prior, tally: Integers) -> Sampler:
+    """A sampler for one particle. Its chain starts on the empty graph."""
+    chain = blank_state(len(prior.log_ratio))
+    for node in range(len(chain.graph)):
+        chain.precision[node, node] = prior.delta
+        chain.covariance[node, node] = 1 / prior.delta
+    return Sampler(prior, tally, chain)
+
+
+@compiled
+def draw_precision(stream: Stream, sampler: Sampler, graph: Graph, components: Integers) -> Floats:
+    """Draw K from the prior on these prime components. Only their block of it has a meaning."""
+    prior, nodes = sampler.prior, union(components)
+    sampler.tally[TOTAL] += 1
+    order = elimination_order(graph, components)
+    for component in components:
+        if least_log_acceptance(graph, order, component, prior.log_ratio) < prior.exact_down_to:
+            sampler.tally[APPROXIMATE] += 1
+            return _follow(stream, sampler.chain, graph, nodes, prior.delta)
+    return draw_by_rejection(stream, graph, order, nodes, prior.delta)
+
+
+@compiled
+def _follow(stream: Stream, chain: State, graph: Graph, nodes: int, delta: float) -> Floats:
+    """Move the chain to this graph, and return a copy of its K."""
+    count, changed = len(graph), 0
+    law = Wishart(delta, np.zeros((count, count)))
+    for node in range(count):
+        law.rate[node, node] = 1.0
+        neighbours = graph[node] & nodes if nodes >> node & 1 else 0
+        if chain.graph[node] != neighbours:
+            chain.graph[node] = neighbours
+            changed |= 1 << node
+    for _ in range(_PASSES):
+        redraw_columns(stream, chain, law, changed)
+    return chain.precision.copy()

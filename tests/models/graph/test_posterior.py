@@ -1,0 +1,123 @@
+"""The whole sampler against answers computed another way."""
+
+from math import comb
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cpm_dask as cpm
+from cpm_dask.models import GaussianGraph
+from cpm_dask.sampling.target import Stage
+from tests.models.graph import oracle
+from tests.statistical import (
+    ROOT,
+    TOLERANCE,
+    assert_estimates,
+    assert_evidence,
+    assert_mean,
+    reference,
+    run_pairs,
+    z_score,
+)
+
+KERNELS = ["column", "edge"]
+VIRGINICA = pd.read_csv(ROOT / "examples" / "data" / "virginica.csv")
+WINE = pd.read_csv(ROOT / "examples" / "data" / "wine.csv")
+# Pairs this short lean on the bias correction, and not on a long burn-in.
+SHORT = {"seed": 1, "particles": 24, "burn_in": 1, "length": 3, "lag": 1, "final_moves": 4}
+
+
+def assert_virginica(pairs, graph_prior):
+    truth = reference(f"virginica.{graph_prior}")
+    certain = "edge[sepal_length,petal_length]"
+    assert_estimates(pairs, {k: v for k, v in truth["estimates"].items() if k != certain})
+    assert np.mean([pair.estimate[certain] for pair in pairs]) == pytest.approx(1, abs=1e-3)
+    assert_evidence(pairs, truth["log_evidence"]["mean"], truth["log_evidence"]["se"])
+
+
+@pytest.mark.parametrize("graph_prior", ["size", "uniform"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_virginica_agrees_with_enumeration(kernel, graph_prior):
+    model = GaussianGraph(VIRGINICA, graph_prior=graph_prior, transform="none", kernel=kernel)
+    assert_virginica(run_pairs(model, 60, **SHORT), graph_prior)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kernel", "pimh_probability"), [("column", 1), ("edge", 1), ("column", 0), ("edge", 0.5)]
+)
+def test_virginica_agrees_closely_for_any_share_of_pimh(kernel, pimh_probability):
+    model = GaussianGraph(VIRGINICA, transform="none", kernel=kernel)
+    settings = SHORT | {"pimh_probability": pimh_probability, "final_moves": 16}
+    assert_virginica(run_pairs(model, 300 if pimh_probability == 1 else 50, **settings), "size")
+
+
+def test_the_rejection_start_changes_neither_estimates_nor_evidence():
+    class Started(GaussianGraph):
+        def advice(self):
+            y = VIRGINICA.to_numpy()
+            bound = oracle.log_likelihood(np.linalg.inv(y.T @ y / len(y)), y)
+            return super().advice()._replace(rejection_start=(bound, 0.1))
+
+    assert_virginica(run_pairs(Started(VIRGINICA, transform="none"), 60, **SHORT), "size")
+
+
+def awkward_tables():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 200))
+    return {
+        "two equal columns": np.column_stack([a, a, 0.15 * a + b]),
+        "one column the sum of the others": np.column_stack([a, b, a + b]),
+        "more columns than rows": rng.normal(size=(2, 3)),
+    }
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("name", list(awkward_tables()))
+def test_singular_tables_agree_with_the_closed_form(name, kernel):
+    y = awkward_tables()[name]
+    model = GaussianGraph(y, graph_prior="uniform", transform="none", kernel=kernel)
+    pairs = run_pairs(model, 40, **SHORT)
+    probabilities, precision, log_evidence = oracle.three_node_posterior(y)
+    truths = dict(zip(model.names, [*probabilities, *precision[np.triu_indices(3)]], strict=True))
+    # An edge that is never absent has no spread, hence the small error given to the truth.
+    assert_estimates(pairs, {name: {"mean": mean, "se": 1e-9} for name, mean in truths.items()})
+    assert_evidence(pairs, log_evidence)
+
+
+def drift_from_the_prior(count, particles, steps, **options):
+    """Each particle's share of edges over steps at α = 0, which should average to the prior's."""
+    rng = np.random.default_rng(5)
+    model = GaussianGraph(rng.normal(size=(3, count)), graph_prior=0.4, **options)
+    population, shares = model.draw_prior(rng, particles), []
+    for _ in range(steps):
+        model.move(rng, population, Stage(0.0, 1))
+        shares.append(model.mixing_statistics(population)[:, 0] / comb(count, 2))
+    return np.mean(shares, axis=0)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_exchange_step_removes_the_bias_of_the_screen_on_non_decomposable_graphs(kernel):
+    steps = 10 if kernel == "column" else 30
+    assert_mean(drift_from_the_prior(10, 700, steps, kernel=kernel), 0.4)
+    screened = drift_from_the_prior(10, 700, steps, kernel=kernel, exchange=False)
+    assert z_score(screened, 0.4) > TOLERANCE
+
+
+@pytest.mark.slow
+def test_approximate_draws_remove_most_of_that_bias_too():
+    assert_mean(drift_from_the_prior(30, 50, 8), 0.4)
+    assert z_score(drift_from_the_prior(30, 50, 8, exchange=False), 0.4) > 2 * TOLERANCE
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_moves_pass_the_shared_check(kernel):
+    assert cpm.check_move(GaussianGraph(WINE.iloc[:30, :5], kernel=kernel), draws=3000) < 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_moves_pass_the_shared_check_on_a_larger_graph(kernel):
+    model = GaussianGraph(WINE.iloc[::12, :7], graph_prior="uniform", kernel=kernel, delta=4.5)
+    assert cpm.check_move(model, draws=5000) < 6
