@@ -28,7 +28,7 @@ from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Integers, Particles
 Streams = NDArray[np.uint64]
 
 # A prior draw takes a few milliseconds at worst, and the rest of a step far less.
-_DRAWS_A_CALL = 256
+_DRAWS_A_CALL = 128
 _ROWS_A_CALL = 512
 
 

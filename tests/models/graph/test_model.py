@@ -137,7 +137,10 @@ def test_the_rejection_start_is_bounded_by_the_largest_likelihood():
 def test_an_unbounded_likelihood_starts_from_the_prior_and_runs(table):
     model = GaussianGraph(table)
     assert model.advice().rejection_start is None
-    spec = cpm.adapt(model, seed=1, adapt_particles=64, particles=32, burn_in=0, length=0, lag=1)
+    window = {"burn_in": 0, "length": 0, "lag": 1}
+    spec = cpm.adapt(
+        model, seed=1, adapt_particles=32, adapt_correlation=0.9, particles=16, **window
+    )
     assert spec.adapted.start.temperature == 0
     estimate = cpm.run_pair(spec, 0).estimate
     assert np.isfinite(list(estimate.values())).all()

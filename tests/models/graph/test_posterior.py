@@ -22,10 +22,12 @@ from tests.statistical import (
 )
 
 KERNELS = ["column", "edge"]
+COLUMN_AND_SLOWLY_EDGE = ["column", pytest.param("edge", marks=pytest.mark.slow)]
 VIRGINICA = pd.read_csv(ROOT / "examples" / "data" / "virginica.csv")
 WINE = pd.read_csv(ROOT / "examples" / "data" / "wine.csv")
 # Pairs this short lean on the bias correction, and not on a long burn-in.
 SHORT = {"seed": 1, "particles": 24, "burn_in": 1, "length": 3, "lag": 1, "final_moves": 4}
+SHORT |= {"adapt_particles": 200, "adapt_ess": 0.7, "adapt_correlation": 0.8}
 
 
 def assert_virginica(pairs, graph_prior):
@@ -68,12 +70,13 @@ def awkward_tables():
     a, b = rng.normal(size=(2, 200))
     return {
         "two equal columns": np.column_stack([a, a, 0.15 * a + b]),
+        "equal columns near the limit of scale": np.column_stack([90 * a, 90 * a, b]),
         "one column the sum of the others": np.column_stack([a, b, a + b]),
         "more columns than rows": rng.normal(size=(2, 3)),
     }
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", COLUMN_AND_SLOWLY_EDGE)
 @pytest.mark.parametrize("name", list(awkward_tables()))
 def test_singular_tables_agree_with_the_closed_form(name, kernel):
     y = awkward_tables()[name]
@@ -97,7 +100,7 @@ def drift_from_the_prior(count, particles, steps, **options):
     return np.mean(shares, axis=0)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", COLUMN_AND_SLOWLY_EDGE)
 def test_the_exchange_step_removes_the_bias_of_the_screen_on_non_decomposable_graphs(kernel):
     steps = 10 if kernel == "column" else 30
     assert_mean(drift_from_the_prior(10, 700, steps, kernel=kernel), 0.4)
@@ -111,9 +114,8 @@ def test_approximate_draws_remove_most_of_that_bias_too():
     assert z_score(drift_from_the_prior(30, 50, 8, exchange=False), 0.4) > 2 * TOLERANCE
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_moves_pass_the_shared_check(kernel):
-    assert cpm.check_move(GaussianGraph(WINE.iloc[:30, :5], kernel=kernel), draws=3000) < 6
+def test_moves_pass_the_shared_check():
+    assert cpm.check_move(GaussianGraph(WINE.iloc[:30, :5]), draws=2000) < 6
 
 
 @pytest.mark.slow

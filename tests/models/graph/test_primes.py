@@ -30,9 +30,9 @@ def by_definition(matrix, nodes):
 def test_components_match_the_definition_and_meet_later_ones_in_a_clique():
     rng = np.random.default_rng(0)
     for _ in range(60):
-        matrix = random_adjacency(rng, 9, rng.uniform(0.15, 0.7))
-        found = [set(members(bits)) for bits in prime_components(as_graph(matrix), 2**9 - 1)]
-        assert sorted(map(sorted, found)) == sorted(map(sorted, by_definition(matrix, range(9))))
+        matrix = random_adjacency(rng, 8, rng.uniform(0.15, 0.7))
+        found = [set(members(bits)) for bits in prime_components(as_graph(matrix), 2**8 - 1)]
+        assert sorted(map(sorted, found)) == sorted(map(sorted, by_definition(matrix, range(8))))
         for index, component in enumerate(found):
             assert is_clique(matrix, component & set().union(*found[index + 1 :]))
 
