@@ -13,6 +13,10 @@ class ModelError(InputError):
     """A model's prior, likelihood, statistic or move misbehaved."""
 
 
+class NeverMet(ModelError):
+    """The chains of a pair were still apart after `max_steps` steps."""
+
+
 class StoreError(CpmError):
     """A store cannot be created, read or written."""
 

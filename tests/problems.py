@@ -19,7 +19,9 @@ def means(answers):
 
 def normal(prior_sd=2.0, noise_sd=0.5, datum=1.0, **options):
     model = cpm.Model(
-        {"x": stats.norm(0, prior_sd)}, lambda p: -0.5 * ((p["x"] - datum) / noise_sd) ** 2, **options
+        {"x": stats.norm(0, prior_sd)},
+        lambda p: -0.5 * ((p["x"] - datum) / noise_sd) ** 2,
+        **options,
     )
     return model, {"x": datum / (1 + (noise_sd / prior_sd) ** 2)}
 
@@ -31,7 +33,9 @@ def two_modes():
         parts = [np.log(w) - 0.5 * ((p["x"] - m) / 0.2) ** 2 for w, m in [(0.2, -4), (0.8, 4)]]
         return np.logaddexp(*parts)
 
-    model = cpm.Model({"x": stats.uniform(-10, 20)}, log_likelihood, {"right": lambda p: p["x"] > 0})
+    model = cpm.Model(
+        {"x": stats.uniform(-10, 20)}, log_likelihood, {"right": lambda p: p["x"] > 0}
+    )
     return model, {"x": 2.4, "right": 0.8}
 
 

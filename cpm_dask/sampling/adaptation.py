@@ -23,9 +23,12 @@ from cpm_dask.settings import Settings
 MOST_STEPS = 64
 MOST_TEMPERATURES = 20_000
 MOST_VALUES = 2**28  # In one population: 2 GiB.
-_SCOUT_PARTICLES = (32, 512)
-_GUESSED_MOVES = 100  # A particle's moves in an adaptation, before any has been seen.
+_FEWEST_PARTICLES = 32
+_GUESSED_STAGES = 12  # Still to come, at any time.
+_GUESSED_MOVES = 60  # A particle's moves in an adaptation, before any has been seen.
 _POOL = 256
+_SLOWEST_PACE = 1 / 16
+_DRIFT_LIMIT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +49,30 @@ class Adapted:
 class _Thresholds(NamedTuple):
     ess: float
     correlation: float
+    #: Whether the temperatures may be closer than `ess` asks for: only if the user left it open.
+    is_paced: bool
+    most_stages: int | None
 
 
-def adapt_target(target: Target, settings: Settings, seconds: float | None = None) -> Adapted:
-    """Adapt. With `seconds` to spend and N₀ left open, N₀ follows the model's cost."""
+def adapt_target(
+    target: Target,
+    settings: Settings,
+    seconds: float | None = None,
+    *,
+    most_stages: int | None = None,
+) -> Adapted:
+    """Adapt. With `seconds` to spend and N₀ left open, N₀ follows the model's cost.
+
+    A warm-up gives `most_stages`, and jumps to temperature 1 in the last of them.
+    """
     if settings.method != "particle":
         target = target.direct_coupling(settings.method)
     advice = target.advice()
     thresholds = _Thresholds(
         settings.adapt_ess or advice.adapt_ess,
         settings.adapt_correlation or advice.adapt_correlation,
+        is_paced=settings.adapt_ess is None,
+        most_stages=most_stages,
     )
     count = settings.adapt_particles or advice.adapt_particles
     probe = stream(settings.seed, Purpose.ADAPTATION, 1)
@@ -65,27 +82,29 @@ def adapt_target(target: Target, settings: Settings, seconds: float | None = Non
             raise ModelError(f"For this model, the limit on {name} is {MOST_VALUES // width:,}.")
     rng = stream(settings.seed, Purpose.ADAPTATION, 0)
     if seconds is None or settings.adapt_particles is not None:
-        return _adapt(rng, target, count, thresholds)
-
-    # A small scout shows the cost. It stands if a much larger run would not fit.
+        return _adapt(rng, target, count, thresholds, math.inf)
     began = time.perf_counter()
-    fewest, most = _SCOUT_PARTICLES
-    target.draw_prior(probe, fewest)
-    affordable = seconds / _GUESSED_MOVES / (time.perf_counter() - began) * fewest
-    scouts = int(min(max(affordable, fewest), most, max(count // 4, fewest)))
-    scout = _adapt(probe, target, scouts, thresholds)
-    spent = time.perf_counter() - began
-    # Small populations cost more for each particle, so this errs on the safe side.
-    count = int(min(count, scouts * (seconds - spent) / spent))
-    return _adapt(rng, target, count, thresholds) if count >= 2 * scouts else scout
+    for size in (_FEWEST_PARTICLES // 8, _FEWEST_PARTICLES, min(count, 8 * _FEWEST_PARTICLES)):
+        tried = time.perf_counter()
+        target.draw_prior(probe, size)
+        affordable = seconds / _GUESSED_MOVES * size / (time.perf_counter() - tried)
+        if time.perf_counter() - began > seconds / 200:
+            break
+    return _adapt(
+        rng, target, int(min(count, max(affordable, _FEWEST_PARTICLES))), thresholds, seconds
+    )
 
 
-def _adapt(rng: Generator, target: Target, count: int, thresholds: _Thresholds) -> Adapted:
+def _adapt(
+    rng: Generator, target: Target, count: int, thresholds: _Thresholds, allowance: float
+) -> Adapted:
+    deadline = time.perf_counter() + allowance
     start, particles = choose_start(rng, target, count)
     if len(particles) < count:
         particles = particles[np.arange(count) % len(particles)]
     stages: list[Stage] = []
-    temperature, seconds = start.temperature, 0.0
+    temperature, pace, climb = start.temperature, 1.0, 0.0
+    seconds, moves = 0.0, 0
     while temperature < 1:
         if len(stages) == MOST_TEMPERATURES:
             raise ModelError(
@@ -95,17 +114,34 @@ def _adapt(rng: Generator, target: Target, count: int, thresholds: _Thresholds) 
         log_likelihood = particles[:, LOG_LIKELIHOOD]
         previous = temperature
         temperature = next_temperature(log_likelihood, previous, thresholds.ess)
+        if len(stages) + 1 == thresholds.most_stages:
+            temperature = 1.0
+        elif pace < 1 and temperature < 1:
+            temperature = max(
+                previous + pace * (temperature - previous), math.nextafter(previous, 1)
+            )
         weights = _weights(log_likelihood, temperature - previous)
         points = (rng.random() + np.arange(count)) / count * weights.sum()
         chosen = np.searchsorted(np.cumsum(weights), points, side="right")
         particles = particles[np.minimum(chosen, np.flatnonzero(weights)[-1])]
         stage = Stage(temperature, 1, target.fit_proposal(rng, particles, temperature))
-        began = time.perf_counter()
-        stages.append(_move_until_mixed(rng, target, particles, stage, thresholds.correlation))
-        seconds += time.perf_counter() - began
+        before, began = particles[:, LOG_LIKELIHOOD].copy(), time.perf_counter()
+        steps = _move_until_mixed(rng, target, particles, stage, thresholds.correlation)
+        spent = time.perf_counter() - began
+        seconds, moves = seconds + spent, moves + steps * count
+        climb += float(np.var(math.sqrt(temperature * (temperature - previous)) * before))
+        stages.append(stage._replace(steps=steps))
+        # Particles that lag behind their target forget their start and yet keep drifting. Sweeps
+        # would then agree on a wrong Z, so the temperature all but waits until they catch up.
+        is_lagging = thresholds.is_paced and _has_drifted(before, particles[:, LOG_LIKELIHOOD])
+        pace = max(pace / 8, _SLOWEST_PACE) if is_lagging else min(2 * pace, 1.0)
+        # Where moves prove costly, the population shrinks to keep within the allowance.
+        share = max(deadline - time.perf_counter(), allowance / 4) / (_GUESSED_STAGES * spent)
+        if share < 1 and temperature < 1:
+            count = max(int(count * share), min(count, _FEWEST_PARTICLES))
 
     posterior = stages.pop()
-    steps = tuple(stage.steps for stage in stages)
+    counts = tuple(stage.steps for stage in stages)
     return Adapted(
         target=target,
         start=start,
@@ -116,14 +152,15 @@ def _adapt(rng: Generator, target: Target, count: int, thresholds: _Thresholds) 
         outline=Outline(
             start_temperature=start.temperature,
             temperatures=tuple(stage.temperature for stage in stages),
-            steps=steps,
+            steps=counts,
             final_steps=posterior.steps,
             adapt_particles=count,
             adapt_ess=thresholds.ess,
             adapt_correlation=thresholds.correlation,
             width=particles.shape[1],
             particle_range=target.advice().particles,
-            seconds_per_move=seconds / (count * (sum(steps) + posterior.steps)),
+            climb=climb,
+            seconds_per_move=seconds / moves,
         ),
     )
 
@@ -154,8 +191,8 @@ def next_temperature(log_likelihood: Floats, temperature: float, ess: float) -> 
 
 def _move_until_mixed(
     rng: Generator, target: Target, particles: Particles, stage: Stage, correlation: float
-) -> Stage:
-    """Move until no statistic remembers its start, or until further steps stop helping."""
+) -> int:
+    """Count the steps until no statistic remembers its start, or further ones stop helping."""
     before = _squashed(target, particles)
     spreads = before.std(axis=0)
     # A statistic that is constant has no correlation, and is left out.
@@ -173,14 +210,23 @@ def _move_until_mixed(
             waiting &= history[steps // 2 - 1] - history[-1] > 0.002
         if not waiting.any():
             break
-    return stage._replace(steps=steps)
+    return steps
+
+
+def _has_drifted(before: Floats, after: Floats) -> bool:
+    """Whether the moves raised or lowered the log-likelihood by more than chance would."""
+    ordered = np.sort(before)
+    changes = np.searchsorted(ordered, after) - np.searchsorted(ordered, before)  # In rank.
+    return bool(abs(changes.mean()) > _DRIFT_LIMIT * changes.std() / math.sqrt(len(changes)))
 
 
 def _squashed(target: Target, particles: Particles) -> Floats:
     """The mixing statistics, squashed so that a few huge values cannot decide a correlation."""
     values = np.column_stack([particles[:, LOG_LIKELIHOOD], target.mixing_statistics(particles)])
     values = np.nan_to_num(values, posinf=1e300, neginf=-1e300)
-    low, middle, high = np.quantile(values[:: max(1, len(values) // 256)], [0.05, 0.5, 0.95], axis=0)
+    low, middle, high = np.quantile(
+        values[:: max(1, len(values) // 256)], [0.05, 0.5, 0.95], axis=0
+    )
     with np.errstate(over="ignore"):
         squashed: Floats = np.tanh((values - middle) / np.where(high > low, high - low, 1.0))
     return squashed

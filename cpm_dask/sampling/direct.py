@@ -21,7 +21,7 @@ class DirectKernel(CoupledKernel):
 
     def __init__(self, spec: Spec) -> None:
         self.cursor = 0
-        self.log_evidences = {}
+        self.sweep_reports = {}
         self._spec = spec
 
     def start(self, rng: Generator) -> ChainState:
@@ -48,8 +48,8 @@ class DirectKernel(CoupledKernel):
             target.coupled_move(rng, left, right, stage._replace(steps=1))
         return self._state(left), self._state(right)
 
-    def evidence(self) -> Floats:
-        return np.empty(0)
+    def reports(self) -> Floats:
+        return np.empty((0, 2))
 
     def _state(self, particle: Particles) -> ChainState:
         summariser = self._spec.summariser

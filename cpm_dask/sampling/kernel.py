@@ -34,7 +34,7 @@ class CoupledKernel(Protocol):
 
     #: All that the kernel remembers between steps, so that a pair can be paused and restored.
     cursor: int
-    log_evidences: dict[int, Floats]
+    sweep_reports: dict[int, Floats]
 
     def start(self, rng: Generator) -> ChainState:
         """Draw X_0."""
@@ -48,5 +48,5 @@ class CoupledKernel(Protocol):
     def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
         """Move both chains; alone, each follows `step`."""
 
-    def evidence(self) -> Floats:
-        """Logs of unbiased estimates of the evidence, as many as was fixed in advance."""
+    def reports(self) -> Floats:
+        """Rows of log evidence and drift, for a count of sweeps that was fixed in advance."""

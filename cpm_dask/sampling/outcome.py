@@ -22,7 +22,9 @@ class Pair:
     summary: Floats
     #: By step t and chain (X_t, then Y_{t−L}): log Z, then the statistics.
     trace: Floats
+    #: For each of a fixed count of unconditional sweeps.
     log_evidences: Floats
+    drifts: Floats
 
     @cached_property
     def estimate(self) -> dict[str, float]:

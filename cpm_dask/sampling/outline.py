@@ -58,6 +58,8 @@ class Outline:
     #: Values in one particle, and the range of N that the model advises.
     width: int
     particle_range: tuple[int, int]
+    #: Σ α_s × the rise of the mean log-likelihood that reweighting to α_s brings.
+    climb: float
     #: Measured, so that only a run under a time budget may be tuned by it.
     seconds_per_move: float
 
@@ -72,6 +74,15 @@ def describe_choices(plan: Plan, outline: Outline) -> dict[str, Any]:
     """Every setting as it was used, by its public name."""
     names = ("adapt_particles", "adapt_ess", "adapt_correlation")
     return asdict(plan) | {name: getattr(outline, name) for name in names}
+
+
+def evidence_shortfall(drift: float, plan: Plan, outline: Outline) -> float:
+    """A rough guess at how far lagging sweeps leave log Z short. Past 1, they are not trusted.
+
+    N particles in equilibrium drift a little too. Where the evidence was known, the shortfall
+    was a tenth to a third of the drift beyond that.
+    """
+    return 0.2 * (drift - outline.climb * (0.02 + 2 / plan.particles))
 
 
 def moves_per_step(plan: Plan, outline: Outline) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cpm_dask.errors import CpmError
+from cpm_dask.errors import NeverMet
 from cpm_dask.sampling.direct import DirectKernel
 from cpm_dask.sampling.estimator import Window
 from cpm_dask.sampling.kernel import ChainState, CoupledKernel, have_met
@@ -19,11 +19,8 @@ from cpm_dask.sampling.particle_mcmc import ParticleKernel
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.streams import Purpose, stream
 from cpm_dask.sampling.target import Floats
+from cpm_dask.sampling.threads import one_blas_thread
 from cpm_dask.settings import MAX_PAIRS, whole_number
-
-
-class NeverMet(CpmError):
-    """The chains of a pair were still apart after `max_steps` steps."""
 
 
 @dataclass
@@ -41,7 +38,7 @@ class Progress:
     lagging_trace: list[tuple[float, Floats]] = field(default_factory=list)
     random_state: Any = None
     cursor: int = 0
-    log_evidences: dict[int, Floats] = field(default_factory=dict)
+    sweep_reports: dict[int, Floats] = field(default_factory=dict)
 
 
 class Chains:
@@ -60,7 +57,7 @@ class Chains:
             ParticleKernel(spec, key) if plan.method == "particle" else DirectKernel(spec)
         )
         self._kernel.cursor = self.progress.cursor
-        self._kernel.log_evidences = self.progress.log_evidences
+        self._kernel.sweep_reports = self.progress.sweep_reports
 
     @property
     def is_done(self) -> bool:
@@ -113,13 +110,15 @@ class Chains:
         trace[:, :, 1:] += self._spec.summariser.centre
         if self._spec.plan.method != "particle":
             trace[:, :, 0] = math.nan
+        reports = self._kernel.reports()
         return Pair(
             index=self._index,
             meeting_time=now.meeting_time,
             layout=self._spec.adapted.layout,
             summary=now.total,
             trace=trace,
-            log_evidences=self._kernel.evidence(),
+            log_evidences=reports[:, 0],
+            drifts=reports[:, 1],
         )
 
 
@@ -133,4 +132,5 @@ def run_chains(spec: Spec, key: tuple[int, ...]) -> Pair:
 
 def run_pair(spec: Spec, index: int) -> Pair:
     """Run, in this process, the very pair that a cluster would run under this index."""
-    return run_chains(spec, (Purpose.PAIR, whole_number("index", index, 0, MAX_PAIRS)))
+    with one_blas_thread():
+        return run_chains(spec, (Purpose.PAIR, whole_number("index", index, 0, MAX_PAIRS)))

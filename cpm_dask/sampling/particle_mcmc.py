@@ -28,7 +28,7 @@ class ParticleKernel(CoupledKernel):
     def __init__(self, spec: Spec, key: tuple[int, ...]) -> None:
         plan = spec.plan
         self.cursor = 0
-        self.log_evidences = {}
+        self.sweep_reports = {}
         self._spec, self._key = spec, key
         self._keep_paths = plan.pimh_probability < 1
         # The sweeps that the first l steps are expected to use: a count that no value influences.
@@ -66,12 +66,12 @@ class ParticleKernel(CoupledKernel):
         first, second = self._conditional_step(rng, [first, second])
         return first, second
 
-    def evidence(self) -> Floats:
+    def reports(self) -> Floats:
         numbers = range(math.ceil(self._evidence_sweeps / self._size))
         for number in numbers:
-            if number not in self.log_evidences:
+            if number not in self.sweep_reports:
                 self._run_batch(number)
-        return np.concatenate([self.log_evidences[number] for number in numbers])
+        return np.concatenate([self.sweep_reports[number] for number in numbers])
 
     def _uses_pimh(self, rng: Generator) -> bool:
         return not self._keep_paths or rng.random() < self._spec.plan.pimh_probability
@@ -96,7 +96,7 @@ class ParticleKernel(CoupledKernel):
             for place, log_z in enumerate(sweeps.log_z.tolist())
         ]
         self._batch_number = number
-        self.log_evidences[number] = sweeps.log_evidence
+        self.sweep_reports[number] = np.column_stack([sweeps.log_evidence, sweeps.drift])
 
     def _conditional_step(self, rng: Generator, states: list[ChainState]) -> list[ChainState]:
         """A conditional sweep for each chain. One with Z = 0 has no path, and starts afresh."""

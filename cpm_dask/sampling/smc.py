@@ -14,7 +14,12 @@ from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.start import draw_start
 from cpm_dask.sampling.target import Floats, Integers, Particles
 from cpm_dask.sampling.watch import poll
-from cpm_dask.sampling.weights import choose_one_each, resample_each, reweight_and_resample
+from cpm_dask.sampling.weights import (
+    add_mean_log_likelihood,
+    choose_one_each,
+    resample_each,
+    reweight_and_resample,
+)
 
 _BATCH_PARTICLES = 4096
 _BATCH_VALUES = 2**22
@@ -30,6 +35,9 @@ class Sweeps(NamedTuple):
     #: The log of the Z in the acceptance ratio, and of the estimate of the evidence.
     log_z: Floats
     log_evidence: Floats
+    #: Σ α_s × the rise of the mean log-likelihood over the moves at α_s. Particles that are in
+    #: equilibrium do not drift; ones that lag behind their target do, and their Z is then too low.
+    drift: Floats
     #: x_0 … x_S for one particle drawn by its weight, or None.
     paths: Floats | None
 
@@ -39,7 +47,7 @@ def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = Fa
     count = spec.plan.particles
     particles, log_start = draw_start(rng, spec.target, spec.adapted.start, sweeps, count)
     log_weights = np.full((sweeps, count), -math.log(count))
-    weights, log_z = np.empty((sweeps, count)), np.zeros(sweeps)
+    weights, log_z, drift = np.empty((sweeps, count)), np.zeros(sweeps), np.zeros(sweeps)
     history: list[tuple[Particles, Integers]] = []
 
     def advance(increment: float, threshold: float) -> Integers:
@@ -56,7 +64,9 @@ def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = Fa
         if keep_paths:
             history.append((particles, ancestors))
         particles = particles.take(ancestors, axis=0)
+        add_mean_log_likelihood(drift, particles, weights, -stage.temperature)
         spec.target.move(rng, particles, stage)
+        add_mean_log_likelihood(drift, particles, weights, stage.temperature)
     advance(spec.increments[-1], threshold=0.0)
 
     paths = None
@@ -67,7 +77,7 @@ def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = Fa
             chosen = ancestors[chosen]
             backwards.append(earlier[chosen])
         paths = np.stack(backwards[::-1], axis=1)
-    return Sweeps(particles, weights, log_z, log_z + log_start, paths)
+    return Sweeps(particles, weights, log_z, log_z + log_start, drift, paths)
 
 
 def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats) -> Floats:

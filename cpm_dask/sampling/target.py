@@ -40,6 +40,8 @@ class Advice(NamedTuple):
     #: Start from α₀ > 0 by rejection sampling: an upper bound on the log-likelihood, and the
     #: share of prior draws to accept.
     rejection_start: tuple[float, float] | None = None
+    #: Whether the target has kernels to compile, which a tiny run on each worker then does.
+    is_compiled: bool = True
 
 
 class Target(Protocol):
@@ -81,7 +83,7 @@ class Target(Protocol):
 
     def check(self) -> None:
         """Raise a `ModelError` for any mistake that a few quick calls can show."""
-        return None
+        return
 
     def advice(self) -> Advice:
         """Defaults that suit this target."""

@@ -21,3 +21,5 @@ class Report(NamedTuple):
     values: Floats
     estimates: Floats
     seconds: float
+    #: The mean over the sweeps.
+    drift: float

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cpm_dask.errors import InputError
-from cpm_dask.sampling.outline import Outline, moves_per_step
+from cpm_dask.sampling.outline import Outline, evidence_shortfall, moves_per_step
 from cpm_dask.sampling.streams import Purpose, stream
 from cpm_dask.sampling.target import Floats
 from cpm_dask.sampling.trials import Report, Trial
@@ -51,6 +51,15 @@ class Tuned(NamedTuple):
     pairs: int | None
 
 
+def advance(tuning: Pilot[Tuned], reports: list[Report] | None) -> list[Trial] | Tuned:
+    """Give a tuner the reports of its last trials, if any. Returns its next ones, or its result."""
+    try:
+        return next(tuning) if reports is None else tuning.send(reports)
+    except StopIteration as end:
+        tuned: Tuned = end.value
+        return tuned
+
+
 class Tuner:
     """Tunes one run."""
 
@@ -58,6 +67,7 @@ class Tuner:
         self._given, self._outline, self._clock = settings, outline, clock
         self._seconds_per_move = outline.seconds_per_move
         self._trials_run = 0
+        self._is_lagging = False
         self._reserved = (1 - _PILOT_SHARE) * clock.seconds_left() if clock else 0.0
 
     def first_plan(self) -> Plan:
@@ -117,7 +127,7 @@ class Tuner:
                     return candidate, spread
                 reached = yield from self._measure_spread(candidate)
                 # Twice the particles would give 0.71. With N fixed, any clear gain is welcome.
-                may_step = reached < (0.75 if may_grow else 0.85) * spread
+                may_step = self._is_lagging or reached < (0.75 if may_grow else 0.85) * spread
                 if may_step:
                     plan, spread = candidate, reached
             elif may_grow:
@@ -139,7 +149,11 @@ class Tuner:
         reports = yield from self._run(plan, trials, math.ceil(sweeps / trials), runs_pairs=False)
         log_z = np.concatenate([report.values for report in reports])
         self._time(reports, len(log_z) * moves_per_step(plan, self._outline))
-        return spread_of_log_z(log_z)
+        # Sweeps that lag behind can agree on a Z that is far too low. For a normal log Z, a
+        # shortfall d goes with an sd of √(2d).
+        drift = float(np.mean([report.drift for report in reports]))
+        self._is_lagging = (shortfall := evidence_shortfall(drift, plan, self._outline)) > 1
+        return max(spread_of_log_z(log_z), math.sqrt(2 * shortfall) if self._is_lagging else 0)
 
     def _observe_delays(self, plan: Plan) -> Pilot[Floats]:
         """τ − L in pilot pairs. A pair that is cut short counts as twice the steps it had."""

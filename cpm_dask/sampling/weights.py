@@ -107,3 +107,17 @@ def choose_one_each(rng: Generator, weights: Floats) -> Integers:
         multinomial(rng, weights[sweep], chosen[sweep : sweep + 1])
         chosen[sweep] += sweep * count
     return chosen
+
+
+@compiled
+def add_mean_log_likelihood(
+    totals: Floats, particles: Particles, weights: Floats, factor: float
+) -> None:
+    """Add each sweep's weighted mean log-likelihood, times `factor`, to its total."""
+    sweeps, count = weights.shape
+    for sweep in range(sweeps):
+        mean = 0.0
+        for index in range(count):
+            if weights[sweep, index] > 0.0:
+                mean += weights[sweep, index] * particles[sweep * count + index, LOG_LIKELIHOOD]
+        totals[sweep] += factor * mean

@@ -102,7 +102,9 @@ class Mixture(Target):
         for block in self._blocks(count, steps=1):
             poll()
             size = block.stop - block.start
-            draws.append(kernels.draw_prior(rng, self._data, self._constants, size, self._components))
+            draws.append(
+                kernels.draw_prior(rng, self._data, self._constants, size, self._components)
+            )
         return draws[0] if len(draws) == 1 else np.concatenate(draws)
 
     def fit_proposal(self, rng: Generator, particles: Particles, temperature: float) -> Floats:

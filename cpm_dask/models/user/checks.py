@@ -37,14 +37,18 @@ def check_draws_apart(function: DrawFunction, parameters: Parameters) -> Floats:
 
 def check_prior_density(posterior: Posterior) -> None:
     """Moves that follow a joint prior's density must leave its sampler's draws as they are."""
-    flat = DrawFunction("flat", lambda draws: np.zeros(len(next(iter(draws.values())))), True, 2**30)
+    flat = DrawFunction(
+        "flat", lambda draws: np.zeros(len(next(iter(draws.values())))), True, 2**30
+    )
     prior, rng = posterior._replace(likelihood=flat), np.random.default_rng(0)
     move, particles = DefaultMove(prior, None), prior.draw_prior(rng, _PRIOR_DRAWS)
     stage = Stage(1.0, 6, move.fit(rng, prior.draw_prior(rng, _PRIOR_DRAWS), 1.0))
     low, middle, high = np.quantile(particles[:, VALUES], [0.1, 0.5, 0.9], axis=0)
 
     def features() -> Floats:
-        squashed = np.tanh(2 * (particles[:, VALUES] - middle) / np.where(high > low, high - low, 1))
+        squashed = np.tanh(
+            2 * (particles[:, VALUES] - middle) / np.where(high > low, high - low, 1)
+        )
         return np.hstack([squashed, squashed**2])
 
     before = features()

@@ -15,6 +15,7 @@ from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import DrawFunction, as_numbers
 from cpm_dask.models.user.metropolis import Shape, Walker
 from cpm_dask.models.user.posterior import VALUES, Posterior
+from cpm_dask.models.user.student import fit_student_mixture
 from cpm_dask.models.user.transforms import Mask
 from cpm_dask.sampling.target import Floats, Particles
 
@@ -28,12 +29,8 @@ class Leapfrog(NamedTuple):
 
     step_size: float
     leaps: int
-
-
-def whitening(shape: Shape) -> Floats:
-    """The factor of the heaviest component: a row of white coordinates times it is a step in z."""
-    factor: Floats = shape.mixture.factors[shape.mixture.weights.argmax()]
-    return factor
+    #: A row of white coordinates times this is a step in z.
+    factor: Floats
 
 
 class Hamiltonian:
@@ -56,7 +53,9 @@ class Hamiltonian:
 
         def pack(output: Any) -> Floats:
             if not isinstance(output, dict) or not output or not set(output) <= set(blocks):
-                raise ModelError(f"gradient must return a dict with keys among {', '.join(blocks)}.")
+                raise ModelError(
+                    f"gradient must return a dict with keys among {', '.join(blocks)}."
+                )
             lead = np.shape(next(iter(output.values())))[: int(self._gradient.vectorized)]
             packed = np.zeros((*lead, x.shape[1]))
             for name, values in output.items():
@@ -64,13 +63,15 @@ class Hamiltonian:
                     raise ModelError(
                         f'gradient gave "{name}" the shape {np.shape(values)}, not {needed}.'
                     )
-                packed[..., blocks[name].columns] = as_numbers("gradient", values).reshape(*lead, -1)
+                packed[..., blocks[name].columns] = as_numbers("gradient", values).reshape(
+                    *lead, -1
+                )
             return packed
 
         return self._gradient(self._posterior.space.unflatten(x), pack)
 
-    def _force(self, walker: Walker, z: Floats, alive: Mask) -> Floats:
-        """The gradient of the log density in z. Clears `alive` for rows that have left the box."""
+    def _force(self, walker: Walker, z: Floats, factor: Floats, alive: Mask) -> Floats:
+        """The white gradient of the log density. Clears `alive` for rows that leave the box."""
         space, rest = self._posterior.space, walker.particles[:, VALUES]
         x = space.from_free(z, rest)[0]
         alive &= walker.shape.holds(z) & space.is_inside(x)
@@ -81,39 +82,43 @@ class Hamiltonian:
             return force
         z, x = z[alive], x[alive]
         pulled = space.pull_back(z, walker.temperature * self.likelihood_gradient(x))
-        nudges = 1e-4 * np.linalg.norm(whitening(walker.shape), axis=0)
+        nudges = 1e-4 * np.linalg.norm(factor, axis=0)
         for team in self._teams:
             nudge = np.zeros(space.free)
             nudge[team] = nudges[team]
             ends = space.from_free(np.vstack([z + nudge, z - nudge]), np.vstack([x, x]))[0]
             ahead, behind = np.split(space.log_prior_terms(ends), 2)
             pulled[:, team] += (ahead - behind) @ self._influence[team].T / (2 * nudges[team])
-        force[alive] = np.where(np.isfinite(pulled), pulled, 0.0)
+        force[alive] = np.where(np.isfinite(pulled), pulled, 0.0) @ factor.T
         return force
 
     def step(self, rng: Generator, walker: Walker, leapfrog: Leapfrog) -> Mask:
         """One trajectory for each particle. It draws a fixed count of random numbers."""
-        factor, z = whitening(walker.shape), walker.z.copy()
+        factor, z = leapfrog.factor, walker.z.copy()
         momentum = rng.standard_normal(z.shape)
         # A little jitter keeps a trajectory from locking onto a period.
         sizes = leapfrog.step_size * rng.uniform(0.8, 1.2, (len(z), 1))
         threshold = -rng.standard_exponential(len(z)) - np.square(momentum).sum(axis=1) / 2
         alive = np.ones(len(z), dtype=bool)
-        momentum += sizes / 2 * (self._force(walker, z, alive) @ factor.T)
+        momentum += sizes / 2 * self._force(walker, z, factor, alive)
         for leap in range(leapfrog.leaps, 0, -1):
             z += sizes * (momentum @ factor)
             kick = sizes if leap > 1 else sizes / 2
-            momentum += kick * (self._force(walker, z, alive) @ factor.T)
+            momentum += kick * self._force(walker, z, factor, alive)
         threshold += np.square(momentum).sum(axis=1) / 2
         return walker.offer(z, np.where(alive, threshold, np.inf))
 
-    def fit(self, rng: Generator, particles: Particles, shape: Shape, temperature: float) -> Leapfrog:
+    def fit(
+        self, rng: Generator, particles: Particles, shape: Shape, temperature: float
+    ) -> Leapfrog:
         """The fewest leaps that cover a quarter of a period and are mostly accepted."""
         chosen = rng.integers(len(particles), size=_TRIAL_PARTICLES)
+        mixture = fit_student_mixture(self._posterior.space.to_free(particles[:, VALUES]))
+        factor = mixture.factors[mixture.weights.argmax()]
         step_size = min(1.0, 1.6 * self._posterior.space.free**-0.25)
         for _ in range(12):
             leaps = min(_MOST_LEAPS, math.ceil(math.pi / 2 / step_size))
-            leapfrog = Leapfrog(min(step_size, math.pi / 2 / leaps), leaps)
+            leapfrog = Leapfrog(min(step_size, math.pi / 2 / leaps), leaps, factor)
             walker = Walker(self._posterior, particles[chosen], shape, temperature)
             if self.step(rng, walker, leapfrog).mean() >= _AIMED_ACCEPTANCE:
                 break

@@ -126,7 +126,8 @@ class Model(Target):
 
     def advice(self) -> Advice:
         # A covariance takes many particles for each dimension.
-        return Advice(adapt_particles=int(np.clip(256 * self._posterior.space.free, 2048, 16_384)))
+        count = int(np.clip(256 * self._posterior.space.free, 2048, 16_384))
+        return Advice(adapt_particles=count, adapt_correlation=0.5, is_compiled=False)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         return self._posterior.draw_prior(rng, count)
@@ -163,7 +164,9 @@ class Model(Target):
         if method != "hmc":
             return super().direct_coupling(method)
         if self._hamiltonian is None or len(self._posterior.space.discrete):
-            raise InputError('method "hmc" needs a Model with a gradient and no discrete parameter.')
+            raise InputError(
+                'method "hmc" needs a Model with a gradient and no discrete parameter.'
+            )
         twin = copy.copy(self)
         twin._inner = CoupledHamiltonian(self._posterior, self._hamiltonian)
         return twin

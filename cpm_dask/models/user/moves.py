@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import call
-from cpm_dask.models.user.hamiltonian import Hamiltonian, Leapfrog, whitening
+from cpm_dask.models.user.hamiltonian import Hamiltonian, Leapfrog
 from cpm_dask.models.user.metropolis import Shape, Walker, fit_shape, fit_strides, integer_step
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters
@@ -85,7 +85,9 @@ class OwnMove(InnerMove):
         state = self._read(particles)
         for _ in range(stage.steps):
             poll()
-            state = self._checked(call("move", self._move, rng, state, stage.temperature), particles)
+            state = self._checked(
+                call("move", self._move, rng, state, stage.temperature), particles
+            )
         self._refresh(particles)
 
     def couple(self, rng: Generator, first: Particles, second: Particles, stage: Stage) -> bool:
@@ -143,7 +145,7 @@ class CoupledHamiltonian(InnerMove):
     ) -> Leapfrog:
         """Try trajectories on pilot pairs, for one near half a period does not contract."""
         chosen = rng.integers(len(particles), size=(2, 64))
-        inverse = np.linalg.inv(whitening(shape))
+        inverse = np.linalg.inv(leapfrog.factor)
 
         def log_distance(candidate: Leapfrog) -> float:
             walkers = [Walker(self._posterior, particles[rows], shape, 1.0) for rows in chosen]
@@ -153,9 +155,10 @@ class CoupledHamiltonian(InnerMove):
             apart = np.linalg.norm((walkers[0].z - walkers[1].z) @ inverse, axis=1)
             return float(np.log(apart + self.WALK_SCALE).mean())
 
-        step_size, leaps = leapfrog
+        step_size, leaps, factor = leapfrog
         halves = (leaps // 2 + 1, leaps, 3 * leaps // 2 + 1, 2 * leaps, 3 * leaps)
-        return min([leapfrog, *(Leapfrog(step_size / 2, n) for n in halves)], key=log_distance)
+        others = [Leapfrog(step_size / 2, count, factor) for count in halves]
+        return min([leapfrog, *others], key=log_distance)
 
     def move(self, rng: Generator, particles: Particles, stage: Stage) -> None:
         self._run(rng, [particles], stage)
@@ -172,9 +175,11 @@ class CoupledHamiltonian(InnerMove):
             for rows in (walks, ~walks):
                 if not rows.any():
                     continue
-                walkers = [Walker(self._posterior, c[rows], shape, stage.temperature) for c in chains]
+                walkers = [
+                    Walker(self._posterior, c[rows], shape, stage.temperature) for c in chains
+                ]
                 if rows is walks:
-                    self._walk(rng, walkers, self.WALK_SCALE * whitening(shape))
+                    self._walk(rng, walkers, self.WALK_SCALE * leapfrog.factor)
                 else:
                     seed = rng.integers(2**63)
                     for walker in walkers:

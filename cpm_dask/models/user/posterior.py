@@ -53,9 +53,7 @@ class Posterior(NamedTuple):
         with np.errstate(all="ignore"):
             return self.rows(self.space.sample(rng, count))
 
-    def offer(
-        self, particles: Particles, x: Floats, threshold: Floats, temperature: float
-    ) -> Mask:
+    def offer(self, particles: Particles, x: Floats, threshold: Floats, temperature: float) -> Mask:
         """Move each particle to its row of x if log π_α rises by more than its threshold.
 
         An infinite threshold is a rejection. The likelihood sees only the prior's support.

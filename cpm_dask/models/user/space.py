@@ -118,7 +118,9 @@ class Space:
     def _lay_out(self, probe: Floats) -> None:
         """Sort the columns into fixed, discrete and continuous ones, and chart the last."""
         kinds = np.concatenate([[b.support.kind] * math.prod(b.shape) for b in self.blocks])
-        self._fixed = (self.low == self.high) | ((kinds == "interval") & (np.ptp(probe, axis=0) == 0))
+        self._fixed = (self.low == self.high) | (
+            (kinds == "interval") & (np.ptp(probe, axis=0) == 0)
+        )
         self.discrete = np.flatnonzero((kinds == "integer") & ~self._fixed)
         plain = np.flatnonzero((kinds == "interval") & ~self._fixed)
         parts: list[tuple[Integers, Transform]] = []

@@ -8,7 +8,6 @@ from scipy.special import gammaln
 
 from cpm_dask.sampling.target import Floats, Integers
 
-_DEGREES = (2.0, 4.0, 8.0, 20.0, 60.0)
 _MOST_COMPONENTS = 6
 _SEARCH_POINTS = 2048
 _WORTHWHILE_GAIN = 0.08  # In mean log density.
@@ -55,11 +54,16 @@ class StudentMixture(NamedTuple):
         return shaped
 
 
+def fit_student(z: Floats) -> tuple[StudentMixture, float]:
+    """One component, and its mean log density."""
+    return _fit(z, np.zeros(len(z), np.int64))
+
+
 def fit_student_mixture(z: Floats) -> StudentMixture:
     """Split components for as long as that clearly improves the fit."""
     sample = z[:: math.ceil(len(z) / _SEARCH_POINTS)]
     size = z.shape[1]
-    best, score = _fit(sample, np.zeros(len(sample), np.int64))
+    best, score = fit_student(sample)
     # Resampled particles repeat, so a parameter must earn more than it would from fresh draws.
     penalty = _WORTHWHILE_GAIN + 2.0 * (size + 1) * (size + 2) / 2 / len(sample)
     fewest = 6 * size + 12
@@ -120,14 +124,17 @@ def _fit(z: Floats, labels: Integers) -> tuple[StudentMixture, float]:
     counts = np.bincount(labels)
     groups = [z[labels == number] for number in range(len(counts))]
     emphasis = [_inliers(group) for group in groups]
-    degrees, size = _DEGREES[1], z.shape[1]
+    size = z.shape[1]
+    # Even a normal population gets tails that are heavy enough to find what it has missed.
+    choices = (2.0, 4.0, *((8.0, float(size)) if size > 8 else (8.0,)))
+    degrees = choices[1]
     for _ in range(3):  # Expectation-maximisation, which heavy tails do not throw off.
         parts = map(np.array, zip(*map(_component, groups, emphasis), strict=True))
         centres, factors, inverses, log_volumes = parts
         mixture = StudentMixture(counts / len(z), centres, factors, inverses, log_volumes, degrees)
         distances = mixture.distances(z)
-        scores = [mixture._replace(degrees=d).log_density(distances).mean() for d in _DEGREES]
-        degrees = _DEGREES[int(np.argmax(scores))]
+        scores = [mixture._replace(degrees=d).log_density(distances).mean() for d in choices]
+        degrees = choices[int(np.argmax(scores))]
         emphasis = [
             (degrees + size) / (degrees + distances[number, labels == number])
             for number in range(len(counts))

@@ -43,7 +43,10 @@ class Interval(Transform):
     def __init__(self, low: Floats, high: Floats) -> None:
         self.free = len(low)
         has_low, has_high = np.isfinite(low), np.isfinite(high)
-        self._one, self._two = np.flatnonzero(has_low ^ has_high), np.flatnonzero(has_low & has_high)
+        self._one, self._two = (
+            np.flatnonzero(has_low ^ has_high),
+            np.flatnonzero(has_low & has_high),
+        )
         self._anchor = np.where(has_low, low, high)[self._one]
         self._sign = np.where(has_low, 1.0, -1.0)[self._one]
         self._low, self._high = low[self._two], high[self._two]

@@ -1,0 +1,69 @@
+"""What the dashboard shows of a run in progress, in memory that stays bounded."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cpm_dask.analysis.facts import RunFacts
+from cpm_dask.analysis.findings import Findings
+from cpm_dask.sampling.target import Floats
+
+_MOST_MOMENTS = 256
+_MOST_SPANS = 2000
+
+
+class Moment(NamedTuple):
+    """The running estimates at one time: rows of mean, mcse, ci_lower and ci_upper."""
+
+    seconds: float
+    pairs: int
+    table: Floats
+
+
+class Span(NamedTuple):
+    """One pair in its lane: "finished", "running", "cancelled" or "failed"."""
+
+    pair: int
+    lane: int
+    start: float
+    end: float
+    state: str
+
+
+@dataclass
+class LiveRun:
+    """One run, as the collector publishes it. `revision` grows whenever anything changes."""
+
+    facts: RunFacts
+    findings: Findings
+    #: The store's address, without credentials.
+    store: str
+    revision: int = 0
+    #: Evenly thinned over the whole run.
+    history: list[Moment] = field(default_factory=list)
+    #: The latest pairs that have ended, and the start of each that is being computed.
+    ended: deque[Span] = field(default_factory=lambda: deque(maxlen=_MOST_SPANS))
+    running: dict[int, float] = field(default_factory=dict)
+    _interval: float = 0.0
+
+    def publish(self, findings: Findings) -> None:
+        """Replace the findings, and note them in the history."""
+        self.findings, self.revision = findings, self.revision + 1
+        now, pairs = self.facts.elapsed, findings.pairs["finished"]
+        if not findings.names or (self.history and self.history[-1].pairs == pairs):
+            return
+        if (
+            len(self.history) > 1
+            and self.history[-1].seconds - self.history[-2].seconds < self._interval
+        ):
+            self.history.pop()
+        self.history.append(Moment(now, pairs, findings.table[:, :4].copy()))
+        if len(self.history) > _MOST_MOMENTS:
+            self.history = self.history[::2]
+            self._interval = (now - self.history[0].seconds) / len(self.history)
+
+    def spans(self) -> list[Span]:
+        """The pairs that have ended lately, and those in progress."""
+        lanes, now = self.facts.roster.open, self.facts.elapsed
+        running = [Span(i, lanes[i], start, now, "running") for i, start in self.running.items()]
+        return [*self.ended, *running]

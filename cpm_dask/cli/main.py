@@ -1,0 +1,58 @@
+"""The `cpm-dask` command. Each command imports what it needs, so `--help` is instant."""
+
+from typing import Any
+
+import click
+
+from cpm_dask.cli.control import cancel, status
+from cpm_dask.cli.ggm import ggm
+from cpm_dask.cli.horseshoe import horseshoe
+from cpm_dask.cli.mixture import mixture
+from cpm_dask.cli.own_model import own_model
+from cpm_dask.cli.results import summary
+from cpm_dask.cli.running import resume
+from cpm_dask.errors import CpmError, RunError
+from cpm_dask.version import __version__
+
+
+class _Program(click.Group):
+    """Shows this package's errors without a traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except CpmError as error:
+            from cpm_dask.views.text import printable
+
+            failure = click.ClickException(printable(str(error)))
+            failure.exit_code = 1 if isinstance(error, RunError) else 2
+            raise failure from None
+
+
+class _Models(click.Group):
+    """Takes FILE.py:NAME wherever it takes the name of a built-in model."""
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name.endswith(".py") or ".py:" in cmd_name:
+            return own_model(cmd_name)
+        return super().get_command(ctx, cmd_name)
+
+
+@click.group(
+    cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, prog_name="cpm-dask")
+def main() -> None:
+    """Unbiased posterior estimates with honest error bars, by coupled particle MCMC on Dask."""
+
+
+@main.group(cls=_Models, commands=[mixture, horseshoe, ggm], subcommand_metavar="MODEL [ARGS]...")
+def run() -> None:
+    """Fit a model: one of those below, or your own as path/to/file.py:NAME.
+
+    See `cpm-dask run MODEL --help` for the budget, the store, the cluster and the settings.
+    """
+
+
+for command in (summary, resume, status, cancel):
+    main.add_command(command)

@@ -1,0 +1,43 @@
+"""`cpm-dask run mixture`."""
+
+from typing import Any
+
+import click
+
+from cpm_dask.cli.options import new_run_options
+from cpm_dask.cli.running import run_model
+from cpm_dask.cli.tables import TableSource, table_options
+from cpm_dask.errors import InputError
+
+
+@click.command()
+@table_options
+@click.option("--column", metavar="NAME", help="The column to fit, if DATA has several.")
+@click.option("--components", type=int, default=2, show_default=True, help="How many components.")
+@click.option("--sd", type=float, default=1.0, show_default=True, help="Each component's sd.")
+@click.option(
+    "--bounds",
+    type=(float, float),
+    default=(-10.0, 10.0),
+    show_default=True,
+    metavar="LOW HIGH",
+    help="The range of the uniform prior on each mean.",
+)
+@new_run_options
+def mixture(
+    table: TableSource,
+    column: str | None,
+    components: int,
+    sd: float,
+    bounds: tuple[float, float],
+    **options: Any,
+) -> None:
+    """A mixture of Gaussians with unknown means, for one column of DATA."""
+    data = table.read(only=column)
+    if len(data.columns) > 1:
+        raise InputError(
+            f"{table.data} has the columns {', '.join(data.columns)}. Choose one with --column."
+        )
+    from cpm_dask.models import Mixture
+
+    run_model(Mixture(data, components, sd, bounds), options)

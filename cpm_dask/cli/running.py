@@ -1,0 +1,70 @@
+"""Starting or resuming a run from the command line, and following it to its end."""
+
+import json
+import secrets
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from cpm_dask.cli.options import connected, run_options
+from cpm_dask.cli.results import print_result
+from cpm_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from cpm_dask.service.run import Run
+
+INTERRUPTED = 130
+
+
+def run_model(model: Any, options: dict[str, Any]) -> None:
+    """Fit a model, with the flags of `new_run_options`."""
+    from cpm_dask.service.api import submit
+
+    if sum(options[name] is not None for name in ("budget", "pairs", "target_mcse")) != 1:
+        raise InputError(
+            "Say when to stop with one of --budget 90s, --pairs 200 and --target-mcse."
+        )
+    if options["store"] is None and options["scheduler"] is None:
+        options["name"] = options["name"] or f"{model.describe()['kind']}-{secrets.token_hex(3)}"
+        options["store"] = f"{options['name']}.zarr"
+    _see_through(options, lambda client: submit(model, client=client, **options))
+
+
+@click.command()
+@click.argument("store")
+@run_options
+def resume(store: str, **options: Any) -> None:
+    """Go on with the run in STORE: to --pairs in all, or for a further --budget.
+
+    With neither, the run meets its own goal and finishes the pairs that the guarantee waits for.
+    This runs the code of the stored model, so resume only a store that you trust.
+    """
+    from cpm_dask.service.api import resubmit
+    from cpm_dask.store.location import Location
+
+    location = Location(store, options.pop("storage_options"))
+    _see_through(options, lambda client: resubmit(location, client=client, **options))
+
+
+def _see_through(options: dict[str, Any], start: Callable[["Client | None"], "Run"]) -> None:
+    from cpm_dask.service.api import follow
+
+    as_json, detaches = options.pop("as_json"), options.pop("detach")
+    if detaches and options["scheduler"] is None:
+        raise InputError(
+            "--detach needs --scheduler: a cluster started here ends with this command."
+        )
+    with connected(options) as client:
+        run = start(client)
+        if detaches:
+            click.echo(json.dumps({"name": run.name, "store": run.store}) if as_json else run.name)
+            return
+        result, was_interrupted = follow(run, progress=True)
+        if as_json:
+            click.echo(f"Store: {run.store}", err=True)
+        print_result(result, as_json=as_json)
+    if was_interrupted:
+        raise click.exceptions.Exit(INTERRUPTED)

@@ -1,0 +1,163 @@
+"""`Result`: the answer of a run, with its diagnostics."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cpm_dask.analysis.findings import COLUMNS, INTERVAL_NOTE, Evidence
+from cpm_dask.analysis.graph import GraphEstimate
+from cpm_dask.analysis.study import PairSource, Study
+from cpm_dask.analysis.trust import Caution
+from cpm_dask.errors import InputError
+from cpm_dask.store.location import Location
+from cpm_dask.store.reader import StoreReader
+from cpm_dask.views import text
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from rich.console import RenderableType
+
+
+class Result:
+    """Estimates with their errors. `estimate`, `resume`, `load` and `Run.result` return one.
+
+    Histograms and traces are read from the store when they are asked for.
+    """
+
+    def __init__(self, source: PairSource, store: str) -> None:
+        self._study = Study(source)
+        self._facts, self._findings = self._study.facts, self._study.findings
+        #: The store's path or URL, without credentials.
+        self.store = store
+
+    @property
+    def name(self) -> str:
+        """The run's name."""
+        return self._facts.name
+
+    @property
+    def unbiased(self) -> bool:
+        """Whether the guarantee holds. If it does not, `warnings` says why."""
+        return self._findings.unbiased
+
+    @property
+    def warnings(self) -> list[Caution]:
+        """Reasons for doubt, each with a stable `code` and a `message`."""
+        return list(self._findings.warnings)
+
+    @property
+    def log_evidence(self) -> Evidence:
+        """The `mean` and `mcse` of the log marginal likelihood; NaN for a direct coupling."""
+        return self._findings.log_evidence
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting as it was used, given or tuned, with the seed."""
+        return self._facts.settings
+
+    @property
+    def graph(self) -> GraphEstimate:
+        """For a `GaussianGraph`: edge probabilities, the precision and the median graph."""
+        if "nodes" not in self._facts.model or not self._findings.names:
+            raise InputError("Only a GaussianGraph run with a finished pair has a graph.")
+        return GraphEstimate(self.summary(), self._facts.model["nodes"])
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each statistic: mean, mcse, ci_lower, ci_upper and sd.
+
+        The interval bounds the Monte Carlo error of the posterior mean, at 95%. For the range of
+        the parameter itself, see `credible_intervals`.
+        """
+        table = self._study.frame(self._findings.table, list(COLUMNS))
+        table.attrs["note"] = INTERVAL_NOTE
+        return table
+
+    def credible_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Central posterior intervals and medians, from the histograms: consistent, not unbiased.
+
+        A bound is NaN where the statistic has no histogram, or it does not reach that far.
+        """
+        return self._study.credible_intervals(level)
+
+    def histogram(self, statistic: str) -> pd.DataFrame:
+        """A marginal: each cell's edges, and its unbiased probability and density with errors."""
+        return self._study.histogram(statistic)
+
+    def pairs(self) -> pd.DataFrame:
+        """A row for each finished pair: its lane, meeting time, cost and sweeps."""
+        return self._study.pairs.copy()
+
+    def meeting_times(self) -> pd.Series:
+        """τ of each finished pair."""
+        return self._study.pairs["meeting_time"].copy()
+
+    def total_variation_bound(self) -> pd.Series:
+        """By step, an estimated upper bound on the chain's distance from the posterior."""
+        return self._study.total_variation_bound()
+
+    def autocorrelation_time(self, max_pairs: int | None = 1000) -> pd.Series:
+        """Each statistic's integrated autocorrelation time, in outer steps after the burn-in."""
+        return self._study.autocorrelation_time(max_pairs)
+
+    def reestimate(self, *, burn_in: int | None = None, length: int | None = None) -> pd.DataFrame:
+        """The summary for another k, and an l up to the run's own.
+
+        Choosing them by looking at these same pairs forfeits the guarantee.
+        """
+        return self._study.reestimate(self._study.window(burn_in, length))
+
+    def variance_time(self, statistic: str, max_pairs: int | None = 1000) -> pd.DataFrame:
+        """A pair's variance, seconds and their product, over a grid of burn-ins and lengths."""
+        return self._study.variance_time(statistic, max_pairs)
+
+    def pair_estimates(
+        self, *, burn_in: int | None = None, length: int | None = None
+    ) -> pd.DataFrame:
+        """Each pair's own estimates. After a budget, their plain mean is biased: use `summary`."""
+        return self._study.pair_estimates(self._study.window(burn_in, length))
+
+    def convergence(self, statistic: str) -> pd.DataFrame:
+        """The running estimate and its interval, against the run's clock."""
+        return self._study.convergence(statistic)
+
+    def trace(self, pair: int) -> "xr.Dataset":
+        """`log_z` and the statistics' `value` F, of both chains of one pair at every step."""
+        import xarray as xr
+
+        if pair not in self._study.pairs.index:
+            raise InputError(f"Pair {pair} is not among the finished ones.")
+        trace = self._study.source.trace(pair, int(self._study.pairs.at[pair, "steps"]))
+        return xr.Dataset(
+            {
+                "log_z": (("step", "chain"), trace[:, :, 0]),
+                "value": (("step", "chain", "statistic"), trace[:, :, 1:]),
+            },
+            {"chain": ["leading", "lagging"], "statistic": list(self._findings.names)},
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON object: estimates, log_evidence, pairs, unbiased and warnings."""
+        return self._findings.to_json()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The summary by statistic, and each pair's estimates, meeting time and cost."""
+        from cpm_dask.analysis.dataset import to_dataset
+
+        return to_dataset(self._study)
+
+    def _as_text(self, *, every_row: bool = False) -> "RenderableType":
+        most = None if every_row else text.MOST_ROWS
+        return text.describe_result(self._facts, self._findings, self.store, most)
+
+    def __repr__(self) -> str:
+        return text.plain(self._as_text())
+
+
+def load(
+    store: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> Result:
+    """Read a run's result from its store, with no cluster. Nothing in it is unpickled."""
+    location = Location(store, storage_options)
+    return Result(StoreReader(location), str(location))

@@ -1,0 +1,201 @@
+"""The entry points that put a run on a cluster."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, Unpack
+
+import dask.config
+from dask.utils import parse_timedelta
+from distributed import Client
+
+from cpm_dask.errors import InputError, TrustWarning
+from cpm_dask.sampling.target import Target, require_target
+from cpm_dask.service.embedded import start_cluster, stop_cluster
+from cpm_dask.service.link import Link
+from cpm_dask.service.order import Limits, NewRun, Request, unknown_run
+from cpm_dask.service.run import Run
+from cpm_dask.service.shipping import pack
+from cpm_dask.settings import Goal, Options, Settings
+from cpm_dask.store.format import read_identity
+from cpm_dask.store.keeper import refuse_occupied
+from cpm_dask.store.location import Location
+
+if TYPE_CHECKING:
+    from cpm_dask.result import Result
+
+Duration = str | float | timedelta
+StorePath = str | os.PathLike[str]
+
+
+def submit(
+    model: Target,
+    *,
+    budget: Duration | None = None,
+    pairs: int | None = None,
+    target_mcse: float | None = None,
+    store: StorePath | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    name: str | None = None,
+    client: Client | None = None,
+    workers: int | None = None,
+    dashboard_address: str | None = None,
+    **settings: Unpack[Options],
+) -> Run:
+    """Start a run, and return at once. Give one of `budget`, `pairs` and `target_mcse`.
+
+    Args:
+        model: A `Model`, or one of `cpm_dask.models`.
+        budget: Wall-clock time from submission: seconds, a timedelta, or text such as "90s".
+        pairs: A fixed number of coupled pairs. With it, the seed fixes the result to the bit.
+        target_mcse: The standard error to reach for every statistic. The pilot fixes the pairs.
+        store: A new path or fsspec URL that the whole cluster sees. Default: a temporary folder.
+        storage_options: Options for fsspec. They are never stored, logged or shown.
+        name: The name for `attach` and the dashboard. Default: made up.
+        client: A Dask client, which is left open. Default: the current one if there is any, or
+            else a cluster on this machine that lasts until the result is taken.
+        workers: The size of that local cluster. Default: the number of cores.
+        dashboard_address: Its dashboard's HOST:PORT. Default: 127.0.0.1:8787, or any free port.
+        **settings: `seed`, `particles`, `burn_in` and the others. What is not given is tuned.
+    """
+    given, goal = Settings.parse(settings), Goal.parse(budget, pairs, target_mcse)
+    if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise InputError(f"name must be a line of text, not {name!r}.")
+    location = None if store is None else Location(store, storage_options)
+    if location is not None and location.is_local and client is None:
+        refuse_occupied(location)
+    target = require_target(model)
+    if given.method != "particle":
+        target.direct_coupling(given.method)
+    new = NewRun(name, pack(target), target.describe(), given)
+    return _start(location, goal, new, client, workers, dashboard_address)
+
+
+def estimate(
+    model: Target,
+    *,
+    budget: Duration | None = None,
+    pairs: int | None = None,
+    target_mcse: float | None = None,
+    store: StorePath | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    name: str | None = None,
+    client: Client | None = None,
+    workers: int | None = None,
+    dashboard_address: str | None = None,
+    progress: bool = True,
+    **settings: Unpack[Options],
+) -> "Result":
+    """`submit` a run, show its progress, and wait for its result.
+
+    An interrupt stops the run and returns what has finished. Each of the result's warnings is also
+    issued as a `TrustWarning`.
+    """
+    run = submit(
+        model, budget=budget, pairs=pairs, target_mcse=target_mcse,
+        store=store, storage_options=storage_options, name=name,
+        client=client, workers=workers, dashboard_address=dashboard_address, **settings,
+    )  # fmt: skip
+    return _warn(follow(run, progress=progress)[0])
+
+
+def resume(
+    store: StorePath,
+    *,
+    budget: Duration | None = None,
+    pairs: int | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Client | None = None,
+    workers: int | None = None,
+    dashboard_address: str | None = None,
+    progress: bool = True,
+) -> "Result":
+    """Go on with the run in a store, with its stored spec, and wait as `estimate` does.
+
+    `pairs` is the number in all, and `budget` is further time. With neither, the run meets its own
+    goal, and finishes any pair whose absence breaks the guarantee. This unpickles the stored
+    model, so resume only a store that you trust.
+    """
+    run = resubmit(
+        Location(store, storage_options), budget, pairs, client, workers, dashboard_address
+    )
+    return _warn(follow(run, progress=progress)[0])
+
+
+def attach(client: Client, name: str) -> Run:
+    """Find a run by its name, from any process that can reach its scheduler."""
+    link = Link(client)
+    if not link.has_collector:
+        raise unknown_run(name, [])
+    return Run(link, name)
+
+
+def resubmit(
+    location: Location,
+    budget: Duration | None,
+    pairs: int | None,
+    client: Client | None,
+    workers: int | None,
+    dashboard_address: str | None,
+) -> Run:
+    """Start `resume`'s run."""
+    goal = None if budget is None and pairs is None else Goal.parse(budget, pairs)
+    if location.is_local and client is None:
+        read_identity(location)
+    return _start(location, goal, None, client, workers, dashboard_address)
+
+
+def follow(run: Run, *, progress: bool) -> tuple["Result", bool]:
+    """Wait for a run's result, and say whether an interrupt cut it short."""
+    try:
+        return run.result(progress=progress), False
+    except KeyboardInterrupt:
+        run.cancel()
+        return run.result(), True
+
+
+def _warn(result: "Result") -> "Result":
+    for code, message in result.warnings:
+        warnings.warn(f"[{code}] {message}", TrustWarning, stacklevel=3)
+    return result
+
+
+def _current_client() -> Client | None:
+    try:
+        client: Client = Client.current()
+    except ValueError:
+        return None
+    return client
+
+
+def _start(
+    location: Location | None,
+    goal: Goal | None,
+    new: NewRun | None,
+    client: Client | None,
+    workers: int | None,
+    dashboard_address: str | None,
+) -> Run:
+    asks_for_local = workers is not None or dashboard_address is not None
+    if client is not None and asks_for_local:
+        raise InputError(
+            "workers and dashboard_address are for a cluster on this machine. Leave them out, or "
+            "leave out the client (--scheduler)."
+        )
+    if client is None and not asks_for_local:
+        client = _current_client()
+    limits = Limits(
+        store_patience=parse_timedelta(dask.config.get("cpm.store-patience", "120s")),
+        checkpoint_interval=parse_timedelta(dask.config.get("cpm.checkpoint-interval", "30s")),
+    )
+    is_embedded = client is None
+    link = Link(start_cluster(workers, dashboard_address) if client is None else client)
+    try:
+        link.install(check=not is_embedded)
+        name = link.call("start", Request(location, goal, limits, new, is_embedded))
+        return Run(link, name, location, owns_cluster=is_embedded)
+    except BaseException:
+        if is_embedded:
+            stop_cluster(link.client)
+        raise

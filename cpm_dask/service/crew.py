@@ -1,0 +1,127 @@
+"""The driver's hold on the workers: broadcasts, tasks that outlive a worker, and stopping them."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import pickle
+import secrets
+from collections.abc import Callable
+from concurrent.futures import CancelledError as FutureCancelled
+from typing import Any
+
+import dask
+from distributed import Client, Future, KilledWorker, Scheduler
+from distributed.core import Status
+
+from cpm_dask.errors import ModelError, RunError
+from cpm_dask.service.broadcast import Broadcast
+from cpm_dask.service.order import Order
+from cpm_dask.service.tasks import Reply
+
+logger = logging.getLogger(__name__)
+
+#: Dask gives a task up after a few of its workers have died. This many such rounds is no accident.
+_KILLED_ROUNDS = 3
+_BROADCAST_ATTEMPTS = 5
+#: Seconds for stragglers to reach their next temperature and leave a checkpoint.
+_GRACE = 3.0
+
+
+class Crew:
+    """The workers, as one run uses them."""
+
+    def __init__(self, scheduler: Scheduler, client: Client, order: Order) -> None:
+        self._scheduler, self._client, self._order = scheduler, client, pickle.dumps(order)
+        self._token = secrets.token_hex(4)
+        self._broadcasts: list[str] = []
+        self._futures: set[Future] = set()
+
+    @property
+    def threads(self) -> dict[str, int]:
+        """The threads of each worker that is taking tasks."""
+        workers = self._scheduler.workers
+        return {name: w.nthreads for name, w in workers.items() if w.status == Status.running}
+
+    async def broadcast(self, label: str, payload: bytes) -> str:
+        """Give every worker these bytes, now and when it joins. Returns the name for tasks."""
+        name = f"cpm-{label}-{self._token}"
+        self._broadcasts.append(name)
+        for attempt in range(1, _BROADCAST_ATTEMPTS + 1):
+            try:
+                await self._client.register_plugin(Broadcast(self._order, payload), name=name)
+            except ImportError as error:
+                raise RunError(f"A worker lacks cpm-dask ({error}). Install it there.") from None
+            except OSError as error:  # A worker died as it was told.
+                if attempt == _BROADCAST_ATTEMPTS:
+                    raise RunError(f"Cannot reach every worker: {error}") from None
+                await asyncio.sleep(attempt / 2)
+            else:
+                break
+        return name
+
+    async def run(
+        self, task: Callable[..., Reply], label: object, *arguments: Any, **options: Any
+    ) -> Any:
+        """Run a task as one future, and return its value or raise its error."""
+
+        def submit(key: str) -> Future:
+            future: Future = self._client.submit(task, *arguments, key=key, **options)
+            return future
+
+        return await self._see_through(f"cpm_{task.__name__}", label, submit)
+
+    async def run_delayed(self, task: Callable[..., Reply], *arguments: Any) -> Any:
+        """The same, as a `dask.delayed` task."""
+
+        def submit(key: str) -> Future:
+            delayed = dask.delayed(task)(*arguments, dask_key_name=key)  # type: ignore[attr-defined]
+            future: Future = self._client.compute(delayed, priority=1)
+            return future
+
+        return await self._see_through(f"cpm_{task.__name__}", 0, submit)
+
+    async def _see_through(self, kind: str, label: object, submit: Callable[[str], Future]) -> Any:
+        """A task that is lost with its worker runs again from the same seed."""
+        killed = 0
+        for attempt in itertools.count():
+            future = submit(f"{kind}-{label}-{self._token}-{attempt}")
+            self._futures.add(future)
+            reply = Reply()
+            try:
+                reply = await future
+            except KilledWorker:
+                killed += 1
+            except FutureCancelled:
+                logger.info("%s was cancelled from outside, and runs again", future.key)
+            except Exception as error:
+                raise RunError(
+                    f"A worker cannot run {kind} ({error!r}). Every machine needs the same "
+                    "version of cpm-dask."
+                ) from None
+            # A future that is kept would be computed again when its worker leaves.
+            self._futures.discard(future)
+            future.release()
+            if reply.error is not None:
+                raise reply.error
+            if reply.value is not None:
+                return reply.value
+            if killed == _KILLED_ROUNDS:
+                raise ModelError(
+                    "Every worker that ran it died. Does it run out of memory, or crash?"
+                )
+            await asyncio.sleep(0.1)
+        raise AssertionError
+
+    async def dismiss(self) -> None:
+        """Stop every task of the run, and take its broadcasts back."""
+        removals = [self._client.unregister_worker_plugin(name) for name in self._broadcasts]
+        # A worker that is unreachable or gone must not hold the run up.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_GRACE):
+                await asyncio.gather(*removals, return_exceptions=True)
+                while self.threads and not all(future.done() for future in self._futures):
+                    await asyncio.sleep(0.01)
+        for future in self._futures:
+            future.release()
+        self._futures.clear()

@@ -1,0 +1,251 @@
+"""One run, on the scheduler's event loop: adapt, broadcast, tune, sample, and stop on time."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Callable, Coroutine
+from functools import partial
+from typing import Any
+
+from cpm_dask.analysis.findings import find
+from cpm_dask.analysis.lanes import Failure
+from cpm_dask.analysis.live import LiveRun, Span
+from cpm_dask.analysis.tally import Tally
+from cpm_dask.errors import CpmError, InputError, ModelError, NeverMet, RunError
+from cpm_dask.sampling.tuning import Clock, Tuned, Tuner, advance
+from cpm_dask.service import tasks
+from cpm_dask.service.crew import Crew
+from cpm_dask.service.dispatcher import Dispatcher
+from cpm_dask.service.opening import Opened
+from cpm_dask.service.order import Request
+from cpm_dask.service.scribe import Scribe
+
+logger = logging.getLogger(__name__)
+
+_TICK = 0.25
+_ADAPTATION_SHARE = 0.2
+#: A late lane opens only with this many expected pairs' time left, and a moment to warm up.
+_LATE_LANE_PAIRS, _WARM_UP_SECONDS = 3.0, 3.0
+#: With this many failures, and more of them than finished pairs, there is no point in going on.
+_HOPELESS_FAILURES = 10
+#: The most threads that a run asks an adaptive cluster for.
+MOST_THREADS = 200
+
+
+class Driver:
+    """Drives one run to its end. `share` gives the threads that it may use just now."""
+
+    def __init__(
+        self, opened: Opened, request: Request, crew: Crew, share: Callable[[], int]
+    ) -> None:
+        self.facts, self.location = opened.facts, opened.keeper.location
+        self.live = LiveRun(self.facts, find(self.facts, opened.tally), str(self.location))
+        self.error: CpmError | None = None
+        self.has_ended = asyncio.Event()
+        self._opened, self._crew, self._share = opened, crew, share
+        self._is_new = request.new is not None
+        self._scribe = Scribe(opened, request.limits.store_patience)
+        self._dispatcher: Dispatcher | None = None
+        self._pairs_broadcast = ""
+        self._ending: str | None = None
+        self._should_end = asyncio.Event()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._clock_runs, self._last_tick = not request.warms_up_first, time.monotonic()
+        self._threads = 0
+
+    def stop(self, phase: str) -> None:
+        """End the run. The first reason stands."""
+        if self._ending is None:
+            self._tick()
+            self._ending = phase
+            self._should_end.set()
+
+    def _fail(self, error: Exception) -> None:
+        if not isinstance(error, CpmError):
+            logger.error("Run %s failed", self.facts.name, exc_info=error)
+            error = RunError(f"An unexpected error on the scheduler: {error!r}")
+        if self.error is None:
+            self.error, self.facts.error = error, str(error)
+        self.stop("failed")
+
+    def _spawn(self, work: Coroutine[Any, Any, Any]) -> None:
+        def reap(task: asyncio.Task[Any]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and isinstance(error := task.exception(), Exception):
+                self._fail(error)
+
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(reap)
+
+    @property
+    def is_working(self) -> bool:
+        """Whether the run still wants threads."""
+        return self._ending is None
+
+    @property
+    def _seconds_left(self) -> float:
+        if self.facts.goal.budget is None or self._opened.only is not None:
+            return math.inf
+        return self.facts.goal.budget - self.facts.elapsed
+
+    @property
+    def _has_time_for_a_lane(self) -> bool:
+        return self._seconds_left > _LATE_LANE_PAIRS * self.facts.pair_seconds + _WARM_UP_SECONDS
+
+    def wanted_threads(self) -> int:
+        """What to ask of an adaptive cluster: double, for as long as new lanes would be of use."""
+        threads = max(1, self._share())
+        if self._dispatcher is None:
+            return threads
+        wanted = 2 * threads if self._has_time_for_a_lane else threads
+        if (remaining := self._dispatcher.remaining) is not None:
+            worthwhile = math.ceil(remaining * self.facts.pair_seconds / _WARM_UP_SECONDS)
+            wanted = min(wanted, remaining, max(threads, worthwhile))
+        return min(wanted, max(threads, MOST_THREADS))
+
+    async def drive(self) -> None:
+        """Run to the end, whatever happens."""
+        self._scribe.start(self._fail)
+        self._spawn(self._prepare_and_sample())
+        while self._ending is None:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._should_end.wait(), min(_TICK, self._seconds_left))
+            self._dispatch()
+            self.live.publish(find(self.facts, self._opened.tally))
+        try:
+            await self._wind_down()
+        finally:
+            self.has_ended.set()
+
+    def _tick(self) -> None:
+        """Advance the run's clock, and credit the lanes."""
+        now = time.monotonic()
+        seconds, self._last_tick = now - self._last_tick, now
+        if self._clock_runs and self._ending is None:
+            self.facts.elapsed += seconds
+            if self._dispatcher is not None:
+                self._dispatcher.credit(seconds, self._threads)
+
+    async def _prepare_and_sample(self) -> None:
+        facts, opened, crew = self.facts, self._opened, self._crew
+        name = await crew.broadcast("spec" if facts.outline else "model", opened.payload)
+        warm_ups = [
+            crew.run(tasks.warm, number, name, workers=[worker], allow_other_workers=True)
+            for number, worker in enumerate(crew.threads)
+        ]
+        if not self._clock_runs:
+            await asyncio.gather(*warm_ups)
+            self._tick()
+            self._clock_runs, warm_ups = True, []
+        for warm_up in warm_ups:
+            self._spawn(warm_up)
+        if facts.outline is None:
+            name = await self._adapt(name)
+        if facts.plan is None:
+            facts.phase = "tuning"
+            tuned = await self._tune(name)
+            facts.roster.count = tuned.pairs or facts.goal.pairs
+        else:
+            tuned = Tuned(facts.plan, facts.pair_seconds, None)
+        await self._scribe.open_for_pairs(tuned.plan, tuned.pair_seconds)
+        self._tick()
+        self._pairs_broadcast, self._dispatcher = name, Dispatcher(facts.roster, only=opened.only)
+        self._dispatch(is_first=True)
+
+    async def _adapt(self, name: str) -> str:
+        facts, left = self.facts, self._seconds_left
+        seconds = None if left == math.inf else _ADAPTATION_SHARE * left
+        adaptation: tasks.Adaptation = await self._crew.run_delayed(tasks.adapt, name, seconds)
+        await self._scribe.write(partial(self._opened.keeper.save_adaptation, *adaptation))
+        facts.layout, facts.outline = adaptation.layout, adaptation.outline
+        self._opened.tally = Tally(facts.layout)
+        return await self._crew.broadcast("spec", adaptation.spec)
+
+    async def _tune(self, name: str) -> Tuned:
+        facts, clock = self.facts, None
+        assert facts.outline is not None
+        if facts.goal.budget is not None:
+            clock = Clock(lambda: max(self._seconds_left, 0.0), lambda: max(1, self._share()))
+        tuning = Tuner(facts.requested, facts.outline, clock).tune(facts.goal.target_mcse)
+        step = advance(tuning, None)
+        while not isinstance(step, Tuned):
+            trials = (self._crew.run(tasks.pilot, trial.number, name, trial) for trial in step)
+            reports = await asyncio.gather(*trials)
+            self._tick()
+            step = advance(tuning, reports)
+        return step
+
+    def _dispatch(self, *, is_first: bool = False) -> None:
+        """Stop if it is time to, and otherwise fill the free threads."""
+        self._tick()
+        dispatcher = self._dispatcher
+        if self._seconds_left <= 0 or (dispatcher is not None and dispatcher.remaining == 0):
+            self.stop("finished")
+        if dispatcher is None or self._ending is not None:
+            return
+        self._threads = self._share()
+        may_open = is_first or self._has_time_for_a_lane or not self.facts.roster.lanes
+        for lane, index in dispatcher.assignments(self._threads, may_open=may_open):
+            self.live.running[index] = self.facts.elapsed
+            self._spawn(self._run_pair(dispatcher, lane, index))
+
+    async def _run_pair(self, dispatcher: Dispatcher, lane: int, index: int) -> None:
+        facts, roster, started = self.facts, self.facts.roster, self.live.running[index]
+        arguments = (self._pairs_broadcast, facts.plan, index, roster.open[index], started)
+        failure = None
+        try:
+            record = await self._crew.run(tasks.pair, index, *arguments)
+        except ModelError as error:
+            kind = "never_met" if isinstance(error, NeverMet) else "raised"
+            failure = Failure(roster.open[index], kind, str(error))
+        self._tick()
+        if self._ending is not None or self._seconds_left < 0:
+            return  # Too late to count. It is committed, so a resume takes it up at no cost.
+        del roster.open[index], self.live.running[index]
+        self.live.ended.append(
+            Span(index, lane, started, facts.elapsed, "failed" if failure else "finished")
+        )
+        dispatcher.release(lane)
+        if failure is None:
+            self._opened.tally.add(record, roster)
+            self._opened.compactor.add(record)
+        else:
+            roster.failed[index] = failure
+            self._give_up_if_hopeless(is_last=dispatcher.remaining == 0)
+        self._dispatch()
+
+    def _give_up_if_hopeless(self, *, is_last: bool) -> None:
+        roster = self.facts.roster
+        raised = {index: entry for index, entry in roster.failed.items() if entry.kind == "raised"}
+        if (len(raised) >= _HOPELESS_FAILURES and len(raised) > roster.finished) or (
+            raised and is_last and not roster.finished
+        ):
+            first = min(raised)
+            raise ModelError(f"{len(raised)} pairs failed. Pair {first}: {raised[first].message}")
+
+    async def _wind_down(self) -> None:
+        facts, roster, live = self.facts, self.facts.roster, self.live
+        for task in self._tasks:
+            task.cancel()
+        live.ended.extend(
+            s._replace(state="cancelled") for s in live.spans() if s.state == "running"
+        )
+        live.running.clear()
+        await self._crew.dismiss()
+        if roster.is_exhausted and not roster.open:
+            roster.close_block()
+        findings = None
+        # A mistake in the model, found before any pair, leaves nothing in the way of the next try.
+        discard = self._is_new and not roster.started and isinstance(self.error, InputError)
+        try:
+            findings = await self._scribe.close(self._final_phase, discard=discard)
+        except Exception as error:
+            self._fail(error)
+        facts.phase = self._final_phase
+        live.publish(findings or find(facts, self._opened.tally))
+
+    @property
+    def _final_phase(self) -> str:
+        return "failed" if self.error or self._ending is None else self._ending

@@ -1,0 +1,101 @@
+"""The cluster that a run starts for itself when it is given none. Everything binds to loopback."""
+
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask.config
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster, Nanny, Worker
+
+from cpm_dask.errors import InputError
+from cpm_dask.settings import whole_number
+
+_DEFAULT_DASHBOARD = "127.0.0.1:8787"
+_CONFIG = {
+    # Dask has glibc return freed memory at once, which makes NumPy's temporaries fault their
+    # pages in at every call.
+    "distributed.nanny.pre-spawn-environ": {
+        "MALLOC_TRIM_THRESHOLD_": 2**28,
+        "MALLOC_MMAP_THRESHOLD_": 2**25,
+        "OMP_NUM_THREADS": 1,
+        "MKL_NUM_THREADS": 1,
+        "OPENBLAS_NUM_THREADS": 1,
+    },
+    "distributed.worker.profile.enabled": False,
+}
+
+
+class _Worker(Worker):
+    """Ctrl-C reaches every process of a terminal or a notebook, and only the client should act."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        super().__init__(*arguments, **options)
+
+
+class _Nanny(Nanny):
+    """Starts workers that do not run the user's script, which so needs no `__main__` guard."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        with dask.config.set(_CONFIG):
+            super().__init__(*arguments, **options | {"worker_class": _Worker})
+
+    async def instantiate(self) -> Any:
+        with _main_hidden():
+            return await super().instantiate()
+
+
+_hiders = 0
+_hidden: dict[str, Any] = {}
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A spawned process imports `__main__` only if that has a file or a spec."""
+    global _hiders
+    main = vars(sys.modules["__main__"])
+    if _hiders == 0:
+        _hidden.update({name: main[name] for name in ("__file__", "__spec__") if name in main})
+        main.update(dict.fromkeys(_hidden))
+    _hiders += 1
+    try:
+        yield
+    finally:
+        _hiders -= 1
+        if _hiders == 0:
+            main.update(_hidden)
+            _hidden.clear()
+
+
+def start_cluster(workers: int | None, dashboard_address: str | None) -> Client:
+    """A client of a new local cluster, by default with a worker for each core."""
+    count = CPU_COUNT if workers is None else whole_number("workers", workers, 1, 1024)
+    host, _, port = str(dashboard_address or _DEFAULT_DASHBOARD).rpartition(":")
+    if not port.isdigit() or int(port) > 65535:
+        raise InputError(f"The dashboard address must be HOST:PORT, not {dashboard_address!r}.")
+    with warnings.catch_warnings():
+        if dashboard_address is None:  # Any free port will do.
+            warnings.filterwarnings("ignore", "Port .* is already in use")
+        cluster = LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            worker_class=_Nanny,
+            host="127.0.0.1",
+            dashboard_address=f"{host or '127.0.0.1'}:{port}",
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+    return Client(cluster, set_as_default=False)
+
+
+def stop_cluster(client: Client) -> None:
+    """Close a client from `start_cluster`, and its cluster."""
+    cluster = client.cluster
+    client.close()
+    if cluster is not None:
+        cluster.close()

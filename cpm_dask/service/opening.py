@@ -1,0 +1,128 @@
+"""Making a new run's store, or taking up an old one. This blocks, so it runs in a thread."""
+
+import secrets
+import tempfile
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from importlib import metadata
+from platform import python_version
+
+from cpm_dask.analysis.facts import RunFacts
+from cpm_dask.analysis.tally import Tally
+from cpm_dask.errors import InputError, StoreError
+from cpm_dask.service.order import NewRun, Request
+from cpm_dask.settings import Goal
+from cpm_dask.store import format
+from cpm_dask.store.compactor import Compactor
+from cpm_dask.store.keeper import Keeper
+from cpm_dask.store.location import Damaged, Location
+from cpm_dask.store.reader import StoreReader
+from cpm_dask.version import __version__
+
+
+@dataclass
+class Opened:
+    """A store that is held, with all that its run has done so far."""
+
+    keeper: Keeper
+    facts: RunFacts
+    tally: Tally
+    #: The packed model, or once `facts.outline` is set, the adapted one.
+    payload: bytes
+    compactor: Compactor = field(default_factory=Compactor)
+    #: The pairs to finish, if the run is resumed for nothing more.
+    only: set[int] | None = None
+
+
+def open_run(request: Request, taken: Collection[str]) -> Opened:
+    """Open the store for a request. `taken` are the names of the runs in progress."""
+    if request.new is not None and request.goal is not None:
+        return _create(request.location, request.new, request.goal, taken)
+    assert request.location is not None
+    return _take_up(request.location, request.goal, taken)
+
+
+def _require_free(name: str, taken: Collection[str]) -> None:
+    if name in taken:
+        raise InputError(
+            f'A run named "{name}" is in progress on this cluster. Follow it with attach, or '
+            "cancel it; a new run needs another name."
+        )
+
+
+def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collection[str]) -> Opened:
+    name = new.name or f"{new.description['kind']}-{secrets.token_hex(3)}"
+    _require_free(name, taken)
+    versions = {"cpm-dask": __version__, "python": python_version()}
+    for package in ("numpy", "scipy", "numba", "distributed", "zarr"):
+        versions[package] = metadata.version(package)
+    facts = RunFacts(
+        name=name,
+        nonce=secrets.token_hex(16),
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        versions=versions,
+        model=new.description,
+        requested=new.settings,
+        goal=goal,
+    )
+    location = location or Location(tempfile.mkdtemp(prefix="cpm-", suffix=".zarr"))
+    return Opened(Keeper.create(location, facts, new.model), facts, Tally(None), new.model)
+
+
+def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> Opened:
+    # Whatever can be refused is refused before the store is touched.
+    before = StoreReader(location).facts
+    _next_goal(before, goal)
+    made_with = before.versions["python"].split(".")[:2]
+    if before.model["kind"] == "model" and made_with != python_version().split(".")[:2]:
+        raise StoreError(
+            f"The model in {location} is code for Python {'.'.join(made_with)}, and this cluster "
+            f"has {python_version()}. Resume it there; load works on any."
+        )
+    key = format.MODEL if before.outline is None else format.SPEC
+    if (payload := format.read_sealed(location, key)) is None:
+        raise Damaged(f"The store {location} has lost {key}, so it can be read but not resumed.")
+    if before.has_ended:
+        _require_free(before.name, taken)
+    keeper, reader = Keeper.take_over(location)
+    facts, roster = reader.facts, reader.facts.roster
+    _require_free(facts.name, taken)
+
+    facts.goal = _next_goal(facts, goal)
+    if goal is not None:
+        roster.count = goal.pairs
+    facts.error = None
+    facts.phase = "sampling" if facts.plan else "tuning" if facts.outline else "adapting"
+    opened = Opened(keeper, facts, Tally(facts.layout), payload)
+    again = {index: failure.lane for index, failure in roster.failed.items()}
+    # Reading a large store can take longer than a driver may be silent.
+    with keeper.beating(facts.state_json()):
+        for index, record, is_compact in reader.records():
+            if record is None:
+                again[index] = 0
+            else:
+                opened.tally.add(record, roster)
+                opened.compactor.add(record, is_written=is_compact)
+    roster.open |= again
+    roster.failed.clear()
+    if goal is None and facts.goal.budget is not None and facts.goal.budget <= facts.elapsed:
+        opened.only = {*roster.owed(), *again}
+    return opened
+
+
+def _next_goal(facts: RunFacts, goal: Goal | None) -> Goal:
+    """The goal on the run's own clock."""
+    if goal is None:
+        if facts.plan is None and facts.goal.budget and facts.goal.budget <= facts.elapsed:
+            raise InputError(
+                "The run's budget ended before any pair began. Give it a further budget, or a "
+                "number of pairs."
+            )
+        return facts.goal
+    if goal.pairs is not None and goal.pairs < facts.roster.started:
+        raise InputError(
+            f"pairs is the number in all, and this run has already begun {facts.roster.started}. "
+            f"Ask for {facts.roster.started} or more."
+        )
+    return Goal(budget=facts.elapsed + goal.budget) if goal.budget else goal

@@ -1,0 +1,129 @@
+"""`Run`: the handle on a run that is on a cluster."""
+
+import math
+import time
+from typing import TYPE_CHECKING, Any, cast
+from urllib.parse import urlsplit
+
+from cpm_dask.analysis.facts import ENDINGS
+from cpm_dask.errors import CpmError, StoreError
+from cpm_dask.service.embedded import stop_cluster
+from cpm_dask.service.link import Link
+from cpm_dask.store.location import Location
+from cpm_dask.store.pairs import require_shared
+from cpm_dask.store.reader import StoreReader
+from cpm_dask.views import text
+from cpm_dask.views.progress import SHOWN_ESTIMATES, showing_progress
+
+if TYPE_CHECKING:
+    from cpm_dask.analysis.study import PairSource
+    from cpm_dask.result import Result
+
+_POLL = 0.25
+
+
+class _SchedulerReader:
+    """A `StoreReader` on the scheduler, for a client that cannot see the store."""
+
+    def __init__(self, link: Link, name: str) -> None:
+        self._link, self._name = link, name
+
+    def __getattr__(self, method: str) -> Any:
+        if method.startswith("_"):
+            raise AttributeError(method)
+        return lambda *arguments: self._link.call("read", self._name, method, arguments)
+
+
+class Run:
+    """A run on a cluster. It goes on whether or not this process does.
+
+    `submit` and `attach` return one.
+    """
+
+    def __init__(
+        self, link: Link, name: str, location: Location | None = None, *, owns_cluster: bool = False
+    ) -> None:
+        self._link, self._owns_cluster = link, owns_cluster
+        #: The name by which `attach` finds the run.
+        self.name = name
+        store, self._nonce, page = link.call("locate", name)
+        #: The store's path or URL, without credentials.
+        self.store: str = store
+        # Without the submitter's options, a URL is left to the scheduler to read.
+        self._location = location or (Location(store) if "://" not in store else None)
+        #: The run's live page, or None if the scheduler has no dashboard.
+        self.dashboard_link: str | None = None
+        if page is not None and (dashboard := link.client.dashboard_link):
+            base = dashboard.removesuffix("/status")
+            prefix = page.removesuffix("/cpm")
+            self.dashboard_link = base + ("/cpm" if urlsplit(base).path.endswith(prefix) else page)
+        self._final: tuple[dict[str, Any], CpmError | None] | None = None
+        self._result: Result | None = None
+
+    def status(self) -> dict[str, Any]:
+        """The run's phase and progress, with the JSON object of its running estimates."""
+        return self._poll(None, 0.0)
+
+    def _poll(self, most: int | None, patience: float) -> dict[str, Any]:
+        if self._final is None:
+            status, _ = self._link.call("status", self.name, most, patience)
+            if status["phase"] not in ENDINGS:
+                return cast(dict[str, Any], status)
+            self._final = self._link.call("status", self.name, None, 0.0)
+        assert self._final is not None
+        return self._final[0]
+
+    def cancel(self) -> None:
+        """Stop the run, and wait until it has. What has finished is kept."""
+        if self._final is None:
+            self._link.call("cancel", self.name)
+            self._wait(None, progress=False)
+
+    def _wait(self, timeout: float | None, *, progress: bool) -> None:
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        with showing_progress(self.name, self.dashboard_link, enabled=progress) as show:
+            show(self._poll(SHOWN_ESTIMATES, 0.0))
+            while self._final is None:
+                if (left := deadline - time.monotonic()) <= 0:
+                    raise TimeoutError(f'The run "{self.name}" goes on after {timeout} s.')
+                show(self._poll(SHOWN_ESTIMATES, min(_POLL, left)))
+
+    def result(self, timeout: float | None = None, *, progress: bool = False) -> "Result":
+        """Wait for the run to end, and return its result. If the run failed, raise its error.
+
+        After `timeout` seconds, raises `TimeoutError` and leaves the run going.
+        """
+        from cpm_dask.result import Result
+
+        if self._result is None:
+            self._wait(timeout, progress=progress)
+            assert self._final is not None
+            try:
+                status, error = self._final
+                if error is not None:
+                    kept = status["pairs"]["finished"]
+                    note = f" The {kept} finished pairs are in {self.store}." if kept else ""
+                    raise type(error)(f"{error}{note}")
+                self._result = Result(self._source(), self.store)
+            finally:
+                self._close()
+        return self._result
+
+    def _source(self) -> "PairSource":
+        if self._location is not None:
+            try:
+                require_shared(self._location, self._nonce)
+            except StoreError:
+                if self._owns_cluster:
+                    raise
+            else:
+                return StoreReader(self._location)
+        return cast("PairSource", _SchedulerReader(self._link, self.name))
+
+    def _close(self) -> None:
+        if self._owns_cluster:
+            self._owns_cluster = False
+            stop_cluster(self._link.client)
+
+    def __repr__(self) -> str:
+        return text.plain(text.describe_run(self._poll(SHOWN_ESTIMATES, 0.0), self.store))

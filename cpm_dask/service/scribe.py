@@ -1,0 +1,110 @@
+"""The driver's writes to the store, kept off the scheduler's event loop."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+from cpm_dask.analysis.findings import Findings
+from cpm_dask.analysis.records import COLUMN
+from cpm_dask.errors import StoreError
+from cpm_dask.service.opening import Opened
+from cpm_dask.settings import Plan
+from cpm_dask.store.keeper import HEARTBEAT
+from cpm_dask.store.location import patiently
+from cpm_dask.store.reader import StoreReader
+
+Value = TypeVar("Value")
+
+
+class Scribe:
+    """Keeps one run's store up to date."""
+
+    def __init__(self, opened: Opened, patience: float) -> None:
+        self._keeper, self._facts, self._compactor = opened.keeper, opened.facts, opened.compactor
+        self._patience = patience
+        self._is_closing, self._is_closed = asyncio.Event(), asyncio.Event()
+        self._loops: list[asyncio.Task[None]] = []
+        self._writes: set[asyncio.Task[Any]] = set()
+        self._beating = asyncio.Lock()
+        self._has_given_up = False
+
+    async def write(self, action: Callable[[], Value]) -> Value:
+        """Use the store in a thread, waiting for a while if it is unreachable."""
+
+        def poll() -> None:
+            if self._has_given_up:
+                raise StoreError(f"The store {self._keeper.location} is still unreachable.")
+
+        # A thread cannot be cancelled, so `close` waits for one whose caller was.
+        writing = asyncio.create_task(asyncio.to_thread(patiently, action, self._patience, poll))
+        self._writes.add(writing)
+        writing.add_done_callback(self._writes.discard)
+        try:
+            return await asyncio.shield(writing)
+        except StoreError:
+            self._has_given_up = True
+            raise
+
+    def start(self, on_error: Callable[[Exception], None]) -> None:
+        """Begin the heartbeat, and the compaction of whole blocks."""
+
+        async def repeat(action: Callable[[], Awaitable[None]], until: asyncio.Event) -> None:
+            try:
+                while not until.is_set():
+                    await action()
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(until.wait(), HEARTBEAT)
+            except Exception as error:
+                on_error(error)
+
+        self._loops = [
+            asyncio.create_task(repeat(partial(self._compact, everything=False), self._is_closing)),
+            asyncio.create_task(repeat(self._beat, self._is_closed)),
+        ]
+
+    async def open_for_pairs(self, plan: Plan, pair_seconds: float) -> None:
+        """Prepare the arrays, and then put the plan in the state, before any pair follows it."""
+        facts = self._facts
+        await self.write(partial(self._keeper.open_for_pairs, replace(facts, plan=plan)))
+        facts.plan, facts.pair_seconds, facts.phase = plan, pair_seconds, "sampling"
+        await self._beat()
+
+    async def _beat(self) -> None:
+        async with self._beating:
+            await self.write(partial(self._keeper.beat, self._facts.state_json()))
+
+    async def _compact(self, *, everything: bool) -> None:
+        roster = self._facts.roster
+        count = len(self._facts.layout.names) if self._facts.layout else 0
+        for block, records in self._compactor.due(roster, everything=everything).items():
+            await self.write(partial(self._keeper.compact, block, records, roster.started, count))
+            self._compactor.forget(block)
+
+    async def close(self, phase: str, *, discard: bool) -> Findings | None:
+        """Leave the store whole, and return what `load` will find in it; or remove an empty one."""
+        keeper, facts = self._keeper, replace(self._facts, phase=phase)
+
+        def conclude() -> Findings:
+            keeper.require_lease()
+            reader = StoreReader(keeper.location)
+            reader.facts = facts
+            _, findings, headers = reader.conclude()
+            keeper.close(facts, findings, int(headers[:, COLUMN["steps"]].max(initial=0)))
+            return findings
+
+        findings = None
+        try:
+            self._is_closing.set()
+            await asyncio.gather(self._loops[0], *self._writes, return_exceptions=True)
+            if not discard:
+                await self.write(keeper.require_lease)
+                await self._compact(everything=True)
+                findings = await self.write(conclude)
+        finally:
+            self._is_closed.set()
+            await self._loops[1]
+        await self.write(keeper.discard if discard else partial(keeper.beat, facts.state_json()))
+        return findings

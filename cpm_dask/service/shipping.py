@@ -1,0 +1,76 @@
+"""Packing a model as opaque bytes, for machines that have none of the user's files."""
+
+import io
+import os
+import site
+import sys
+import sysconfig
+import threading
+from functools import cache
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+from cpm_dask.errors import ModelError
+
+_REGISTRY = threading.Lock()  # cloudpickle's list of modules is global.
+
+
+@cache
+def _installed_folders() -> tuple[str, ...]:
+    folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
+    folders += [*site.getsitepackages(), site.getusersitepackages()]
+    return tuple(os.path.realpath(folder) + os.sep for folder in folders)
+
+
+def _is_users_own(module: ModuleType | None) -> bool:
+    path = getattr(module, "__file__", None)
+    if module is None or not path or not path.endswith(".py"):
+        return False
+    return module.__name__.split(".")[0] != "cpm_dask" and not (
+        os.path.realpath(path).startswith(_installed_folders()) or "site-packages" in path
+    )
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Pickles by value whatever is defined outside installed packages."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.registered: list[ModuleType] = []
+
+    def reducer_override(self, value: Any) -> Any:
+        is_file = isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO)
+        if is_file and value not in (sys.stdout, sys.stderr):
+            raise TypeError(f"it holds the open file {getattr(value, 'name', value)!r}")
+        module = value if isinstance(value, ModuleType) else None
+        if isinstance(value, FunctionType | type):
+            module = sys.modules.get(value.__module__ or "")
+        if (
+            module is not None
+            and _is_users_own(module)
+            and sys.modules.get(module.__name__) is module
+            and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
+        ):
+            cloudpickle.register_pickle_by_value(module)
+            self.registered.append(module)
+        return super().reducer_override(value)
+
+
+def pack(value: object) -> bytes:
+    """Pickle a model, or something that holds one."""
+    buffer = io.BytesIO()
+    pickler = _Pickler(buffer)
+    with _REGISTRY:
+        try:
+            pickler.dump(value)
+        except Exception as error:
+            raise ModelError(
+                f"The model cannot be sent to the workers: {error}. Its functions may refer to "
+                "arrays and other plain values, but not to a lock, an open file or a connection."
+            ) from error
+        finally:
+            for module in pickler.registered:
+                cloudpickle.unregister_pickle_by_value(module)
+    return buffer.getvalue()

@@ -1,0 +1,207 @@
+"""What workers run. Each task takes the name of a broadcast, and returns a `Reply`.
+
+A task never raises, and has no secret among its arguments: Dask would log both.
+"""
+
+import pickle
+import time
+import traceback
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from distributed import get_worker
+
+from cpm_dask.analysis.records import COLUMN, make_record
+from cpm_dask.errors import CpmError, ModelError, RunError
+from cpm_dask.sampling.outline import Layout, Outline, moves_per_step
+from cpm_dask.sampling.streams import Purpose
+from cpm_dask.sampling.target import Floats
+from cpm_dask.sampling.threads import one_blas_thread
+from cpm_dask.sampling.trials import Report, Trial
+from cpm_dask.sampling.watch import Cancelled, Watch, poll, watching
+from cpm_dask.service.broadcast import Broadcast
+from cpm_dask.service.order import Order, software
+from cpm_dask.service.shipping import pack
+from cpm_dask.settings import Plan
+from cpm_dask.store.location import patiently
+from cpm_dask.store.pairs import PairWriter, require_shared
+
+if TYPE_CHECKING:  # The scheduler imports this module, and should load no compiler.
+    from cpm_dask.sampling.pair import Chains
+
+Value = TypeVar("Value")
+
+
+class Reply(NamedTuple):
+    """A task's value, or its error; with neither, it was told to stop."""
+
+    value: Any = None
+    error: CpmError | None = None
+
+
+class Adaptation(NamedTuple):
+    """The frozen spec as opaque bytes, and what may be known of it without opening them."""
+
+    spec: bytes
+    layout: Layout
+    outline: Outline
+
+
+class Post:
+    """One task's view of its run on this worker."""
+
+    def __init__(self, broadcast: Broadcast) -> None:
+        self._broadcast = broadcast
+        self.order: Order = pickle.loads(broadcast.order)
+        self.watch = Watch(broadcast.stop.is_set)
+
+    def once(self, name: str, make: Callable[[], Value]) -> Value:
+        """Something that this worker's tasks share."""
+        with self._broadcast.lock:
+            if name not in self._broadcast.shared:
+                self._broadcast.shared[name] = make()
+            value: Value = self._broadcast.shared[name]
+            return value
+
+    def in_store(self, action: Callable[[], Value]) -> Value:
+        """Use the store, waiting for a while if it is unreachable."""
+        return patiently(action, self.order.limits.store_patience, poll)
+
+    @property
+    def payload(self) -> Any:
+        """The model or the adapted model, on a worker that is checked and warmed up."""
+        return self.once("payload", self._prepare)
+
+    def _prepare(self) -> Any:
+        from cpm_dask.sampling.adaptation import Adapted
+        from cpm_dask.sampling.warm import warm_up
+
+        if software() != self.order.software:
+            raise RunError(f"It has {software()}, and the run needs {self.order.software}.")
+        self.in_store(lambda: require_shared(self.order.location, self.order.nonce))
+        try:
+            payload = pickle.loads(self._broadcast.payload)
+        except Exception as error:
+            raise RunError(
+                f"It cannot load the model ({error!r}). Install the packages that the model uses "
+                "on every worker, in the client's versions."
+            ) from error
+        one_blas_thread()  # A worker without a nanny would use every core for each pair.
+        with watching(Watch(self.watch.should_stop)):
+            warm_up(
+                payload.target if isinstance(payload, Adapted) else payload, self.order.settings
+            )
+        return payload
+
+
+def _perform(name: str, work: Callable[[Post], Any]) -> Reply:
+    worker = get_worker()
+    broadcast = worker.plugins.get(name)
+    if not isinstance(broadcast, Broadcast):
+        return Reply()
+    try:
+        post = Post(broadcast)
+        with watching(post.watch):
+            return Reply(work(post))
+    except Cancelled:
+        return Reply()
+    except CpmError as error:
+        # A fresh error carries no frames, nor a cause that the scheduler could not unpickle.
+        where = "" if isinstance(error, ModelError) else f"Worker {worker.address}: "
+        return Reply(error=type(error)(f"{where}{error}"))
+    except Exception:
+        return Reply(error=ModelError(f"An unexpected error:\n{traceback.format_exc()}"))
+
+
+def warm(name: str) -> Reply:
+    """Check this worker and compile on it, while another adapts."""
+    return _perform(name, lambda post: post.payload is not None)
+
+
+def adapt(name: str, seconds: float | None) -> Reply:
+    """Algorithm 1."""
+
+    def work(post: Post) -> Adaptation:
+        from cpm_dask.sampling.adaptation import adapt_target
+
+        adapted = adapt_target(post.payload, post.order.settings, seconds)
+        return Adaptation(pack(adapted), adapted.layout, adapted.outline)
+
+    return _perform(name, work)
+
+
+def pilot(name: str, trial: Trial) -> Reply:
+    """One trial of the pilot."""
+
+    def work(post: Post) -> Report:
+        from cpm_dask.sampling.pilot import run_trial
+
+        return run_trial(post.payload, trial)
+
+    return _perform(name, work)
+
+
+def pair(name: str, plan: Plan, index: int, lane: int, started: float) -> Reply:
+    """Run one coupled pair and commit it to the store. The value is its record."""
+
+    def work(post: Post) -> Floats:
+        order, _ = post.order, post.payload
+        writer = post.once(
+            "writer", lambda: post.in_store(lambda: PairWriter(order.location, order.nonce))
+        )
+        record = post.in_store(lambda: writer.committed(index))
+        if record is None:
+            record = _compute(post, writer, plan, index)
+        record[COLUMN["lane"]], record[COLUMN["started"]] = lane, started
+        post.in_store(lambda: writer.commit(record))
+        post.in_store(lambda: writer.drop_checkpoint(index))
+        return record
+
+    return _perform(name, work)
+
+
+def _compute(post: Post, writer: PairWriter, plan: Plan, index: int) -> Floats:
+    """Go on from the pair's checkpoint if it has one, and leave one if told to stop."""
+    from cpm_dask.sampling.pair import Chains
+    from cpm_dask.sampling.spec import Spec
+
+    spec, watch = post.once("spec", lambda: Spec(post.payload, plan)), post.watch
+    progress, earlier = None, 0.0
+    if saved := post.in_store(lambda: writer.load_checkpoint(index)):
+        progress, earlier, watch.draws, watch.approximate_draws = pickle.loads(saved)
+    chains, began = Chains(spec, (Purpose.PAIR, index), progress), time.monotonic()
+
+    def save() -> None:
+        seconds = earlier + time.monotonic() - began
+        state = (chains.progress, seconds, watch.draws, watch.approximate_draws)
+        post.in_store(lambda: writer.save_checkpoint(index, pickle.dumps(state)))
+
+    try:
+        _advance_to_the_end(chains, post.order.limits.checkpoint_interval, save)
+        outcome = chains.finish()
+    except Cancelled:
+        save()
+        raise
+    seconds = earlier + time.monotonic() - began
+    post.in_store(lambda: writer.write(outcome))
+    apart = (outcome.meeting_time - plan.lag) * (
+        1 - plan.pimh_probability * (plan.method == "particle")
+    )
+    return make_record(
+        outcome,
+        lane=0,
+        started=0,
+        seconds=seconds,
+        moves=round((len(outcome.trace) + apart) * moves_per_step(plan, spec.adapted.outline)),
+        draws=watch.draws,
+        approximate_draws=watch.approximate_draws,
+    )
+
+
+def _advance_to_the_end(chains: "Chains", interval: float, save: Callable[[], None]) -> None:
+    due = time.monotonic() + interval
+    while not chains.is_done:
+        chains.advance()
+        if time.monotonic() > due:
+            save()
+            due = time.monotonic() + interval

@@ -1,0 +1,106 @@
+"""The names and encodings of the store's parts. docs/store.md describes them."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+
+from cpm_dask.errors import StoreError
+from cpm_dask.store.location import Damaged, Location
+
+FORMAT_VERSION = 1
+#: Pairs in one chunk of the root's arrays.
+BLOCK_PAIRS = 256
+
+RECORDS, TRACES, HISTOGRAMS = "pairs/record", "pairs/trace", "pairs/histogram"
+STATE, ADAPTATION = "run/state.json", "run/adaptation.json"
+MODEL, SPEC = "run/model.bin", "run/spec.bin"
+#: The root's arrays with a value for each pair and statistic, in the order of a record.
+MOMENTS = ("estimate", "mean_square")
+
+
+def checkpoint_key(index: int) -> str:
+    """Where an unfinished pair's progress is kept."""
+    return f"run/checkpoint-{index}.bin"
+
+
+def claim_key(epoch: int) -> str:
+    """The file whose creation makes a driver the store's `epoch`-th."""
+    return f"run/driver-{epoch}"
+
+
+def seal(data: bytes) -> bytes:
+    """Put a SHA-256 digest before opaque bytes."""
+    return hashlib.sha256(data).digest() + data
+
+
+def read_sealed(location: Location, key: str) -> bytes | None:
+    """Opaque bytes, checked against their digest; None if there are none."""
+    data = location.read(key)
+    if data is not None and seal(data[32:]) != data:
+        raise Damaged(f"{key} in the store {location} is damaged.")
+    return data and data[32:]
+
+
+def read_json(location: Location, key: str) -> Any:
+    """A JSON file's value, or None if there is no such file."""
+    data = location.read(key)
+    with location.translating(f"decode {key} in"):
+        return None if data is None else json.loads(data)
+
+
+def read_identity(location: Location) -> dict[str, Any]:
+    """The root's attributes, after checking that this release can read the store."""
+    root = read_json(location, "zarr.json")
+    attributes: dict[str, Any] = root.get("attributes", {}) if isinstance(root, dict) else {}
+    version = attributes.get("cpm_dask_format")
+    if not isinstance(version, int):
+        raise StoreError(f"There is no cpm_dask store at {location}.")
+    if version > FORMAT_VERSION:
+        raise StoreError(
+            f"The store {location} has format {version}, and this release reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade cpm-dask."
+        )
+    return attributes
+
+
+def open_array(location: Location, path: str, *, writable: bool = False) -> "zarr.Array[Any]":
+    """One array, by its own metadata."""
+    store = location.zarr_store(read_only=not writable)
+    return zarr.open_array(store, path=path, mode="r+" if writable else "r", zarr_format=3)
+
+
+def create_array(
+    location: Location,
+    path: str,
+    sizes: dict[str, int],
+    chunks: tuple[int, ...],
+    description: str,
+    dtype: Any = np.float64,
+) -> "zarr.Array[Any]":
+    """A new array of NaN, or of empty text, whose chunks carry a checksum."""
+    return zarr.create_array(
+        location.zarr_store(read_only=False),
+        name=path,
+        shape=tuple(sizes.values()),
+        dimension_names=tuple(sizes),
+        chunks=tuple(max(1, size) for size in chunks),
+        dtype=dtype,
+        fill_value="" if dtype is str else np.nan,
+        compressors=[ZstdCodec(level=1), Crc32cCodec()],
+        attributes={"description": description},
+        overwrite=True,
+    )
+
+
+def reshape(location: Location, path: str, shape: tuple[int, ...]) -> None:
+    """Change the leading sizes of an array in its metadata alone, leaving every chunk in place."""
+    metadata = read_json(location, f"{path}/zarr.json")
+    if metadata is None:
+        raise Damaged(f"The array {path} is missing from the store {location}.")
+    if metadata["shape"][: len(shape)] != list(shape):
+        metadata["shape"][: len(shape)] = shape
+        location.write(f"{path}/zarr.json", json.dumps(metadata, indent=2).encode())

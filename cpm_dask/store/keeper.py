@@ -1,0 +1,240 @@
+"""The driver's side of the store. One keeper at a time holds a store, by a lease.
+
+The keeper writes the run's state at every heartbeat, and copies the workers' records into the
+root's arrays a block at a time, so that reading a large run takes few requests.
+"""
+
+import json
+import secrets
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import zarr
+
+from cpm_dask.analysis.facts import RunFacts
+from cpm_dask.analysis.findings import COLUMNS, Findings
+from cpm_dask.analysis.records import FIELDS, HEADER, record_width
+from cpm_dask.errors import StoreError
+from cpm_dask.sampling.outline import CELLS, Layout, Outline
+from cpm_dask.sampling.target import Floats
+from cpm_dask.settings import MAX_PAIRS
+from cpm_dask.store import format
+from cpm_dask.store.location import Location, Unreachable
+from cpm_dask.store.reader import StoreReader
+
+HEARTBEAT = 1.0
+#: A driver that has been silent for this long is taken to be dead.
+SILENCE = 6.0
+_TRACE_CHUNK_VALUES = 2**19
+_MOMENT_DESCRIPTIONS = (
+    "the pair's unbiased estimate of the posterior mean",
+    "the pair's unbiased estimate of the mean square about `centre`",
+)
+
+
+def refuse_occupied(location: Location) -> None:
+    """Never overwrite anything."""
+    if location.holds_anything():
+        raise _occupied(location)
+
+
+def _occupied(location: Location) -> StoreError:
+    return StoreError(
+        f"{location} already holds something, and nothing is overwritten. Choose another store, "
+        "or go on with the run in this one by resume."
+    )
+
+
+class Keeper:
+    """Writes everything in a store but the pairs."""
+
+    def __init__(self, location: Location, epoch: int) -> None:
+        self.location, self._epoch, self._beats = location, epoch, 0
+        self._length, self._made_folder = 0, False
+
+    @classmethod
+    def create(cls, location: Location, facts: RunFacts, model: bytes) -> "Keeper":
+        """Make a new store."""
+        refuse_occupied(location)
+        had_folder = location.exists()
+        if not location.create(format.claim_key(0), secrets.token_hex(8).encode()):
+            raise _occupied(location)
+        keeper = cls(location, 0)
+        keeper._made_folder = not had_folder
+        location.write(format.MODEL, format.seal(model))
+        keeper._write_state(facts.state_json())
+        keeper._write_group("run/", {})
+        keeper._write_root(facts)
+        return keeper
+
+    @classmethod
+    def take_over(cls, location: Location) -> tuple["Keeper", StoreReader]:
+        """Become the driver of an existing store, unless its last one is alive."""
+        seen = StoreReader(location)
+        busy = StoreError(
+            f'The run "{seen.facts.name}" is still writing to {location}, and a store has one '
+            "driver at a time. Follow that run with attach, or cancel it first."
+        )
+        epoch = seen.driver["epoch"] + 1
+        # Watch for a change rather than trust another machine's clock. A claim with no heartbeat
+        # yet is a driver that is starting, or that died as it did.
+        is_suspect = not seen.facts.has_ended
+        while location.read(format.claim_key(epoch)) is not None:
+            epoch, is_suspect = epoch + 1, True
+        deadline = time.monotonic() + SILENCE * is_suspect
+        while time.monotonic() < deadline:
+            time.sleep(HEARTBEAT / 4)
+            if format.read_json(location, format.STATE)["driver"] != seen.driver:
+                raise busy
+        if not location.create(format.claim_key(epoch), secrets.token_hex(8).encode()):
+            raise busy
+        return cls(location, epoch), seen
+
+    def require_lease(self) -> None:
+        """Check that the store is there, and that no other driver has taken over."""
+        if self.location.read(format.claim_key(self._epoch + 1)) is not None:
+            raise StoreError(f"Another driver has taken over the store {self.location}.")
+        if self.location.read(format.claim_key(self._epoch)) is None:
+            raise Unreachable(f"The store {self.location} has disappeared.")
+
+    def beat(self, state: dict[str, Any]) -> None:
+        """Write the state."""
+        self.require_lease()
+        self._write_state(state)
+
+    @contextmanager
+    def beating(self, state: dict[str, Any]) -> Iterator[None]:
+        """Keep the lease, with this state, while the block runs."""
+        is_done = threading.Event()
+
+        def repeat() -> None:
+            while not is_done.wait(HEARTBEAT):
+                self.beat(state)
+
+        self.beat(state)
+        with ThreadPoolExecutor(1) as pool:
+            beats = pool.submit(repeat)
+            try:
+                yield
+            finally:
+                is_done.set()
+        beats.result()
+
+    def discard(self) -> None:
+        """Remove a new store in which no pair was begun."""
+        self.location.clear(including_folder=self._made_folder)
+
+    def _write_state(self, state: dict[str, Any]) -> None:
+        self._beats += 1
+        driver = {"epoch": self._epoch, "heartbeat": self._beats}
+        self.location.write(format.STATE, json.dumps(state | {"driver": driver}).encode())
+
+    def _write_group(self, prefix: str, attributes: dict[str, Any]) -> None:
+        metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        self.location.write(f"{prefix}zarr.json", json.dumps(metadata, indent=2).encode())
+
+    def _write_root(self, facts: RunFacts, **more: Any) -> None:
+        """This also drops any consolidated metadata, which would go stale."""
+        identity = {"cpm_dask_format": format.FORMAT_VERSION, "nonce": facts.nonce}
+        about = {name: getattr(facts, name) for name in ("name", "created", "model", "versions")}
+        self._write_group("", identity | about | {"settings": facts.settings} | more)
+
+    def save_adaptation(self, spec: bytes, layout: Layout, outline: Outline) -> None:
+        """Keep the frozen spec. Its description comes last, and marks it as whole."""
+        self.location.write(format.SPEC, format.seal(spec))
+        description = {"layout": layout.to_json(), "outline": asdict(outline)}
+        self.location.write(format.ADAPTATION, json.dumps(description).encode())
+
+    def open_for_pairs(self, facts: RunFacts) -> None:
+        """Make room for all the pairs that may come, so that nothing is resized under a writer."""
+        assert facts.plan is not None
+        is_unplanned = format.read_json(self.location, format.STATE)["plan"] is None
+        with self.location.translating("prepare"):
+            if is_unplanned:
+                self._create_arrays(facts)
+            chunk = format.open_array(self.location, format.TRACES).chunks[1]
+        self._write_root(facts)
+        steps = -(-(facts.plan.max_steps + 1) // chunk) * chunk
+        self._reshape_pairs(facts.roster.count or MAX_PAIRS, steps)
+
+    def _create_arrays(self, facts: RunFacts) -> None:
+        layout, plan, location = facts.layout, facts.plan, self.location
+        assert layout is not None
+        assert plan is not None
+        count, cells = len(layout.names), CELLS * len(layout.binned)
+        width, block = record_width(count), format.BLOCK_PAIRS
+        steps = min(max(plan.length, plan.lag) + 4, _TRACE_CHUNK_VALUES // (2 * count + 2))
+        trace = {"pair": 0, "step": 0, "chain": 2, "value": 1 + count}
+        description = "log Z, then each statistic's F, of X at step t and of Y at step t - lag"
+        format.create_array(location, format.TRACES, trace, (1, steps, 2, 1 + count), description)
+        format.create_array(
+            location, format.HISTOGRAMS, {"pair": 0, "cell": cells}, (1, cells),
+            f"estimates of the probabilities of {CELLS} cells for each binned statistic",
+        )  # fmt: skip
+        format.create_array(
+            location, format.RECORDS, {"pair": 0, "field": width}, (1, width),
+            f"{', '.join(FIELDS)}, then the estimates, then the mean squares",
+        )  # fmt: skip
+        by_statistic = {"statistic": count}
+        names = format.create_array(location, "statistic", by_statistic, (count,), "name", str)
+        names[:] = np.array(layout.names, dtype=object)
+        centre = format.create_array(location, "centre", by_statistic, (count,), "a typical value")
+        centre[:] = layout.centre
+        for name, description in COLUMNS.items():
+            format.create_array(location, name, by_statistic, (count,), description)
+        for name, description in zip(format.MOMENTS, _MOMENT_DESCRIPTIONS, strict=True):
+            format.create_array(
+                location, name, {"pair": 0} | by_statistic, (block, count), description
+            )
+        for name, description in FIELDS.items():
+            format.create_array(location, name, {"pair": 0}, (block,), description)
+
+    def _reshape_pairs(self, pairs: int, steps: int) -> None:
+        format.reshape(self.location, format.TRACES, (pairs, steps))
+        for path in (format.HISTOGRAMS, format.RECORDS):
+            format.reshape(self.location, path, (pairs,))
+
+    def compact(self, block: int, records: Mapping[int, Floats], started: int, count: int) -> None:
+        """Write one block of the root's arrays from all its records, the marker last."""
+        first = block * format.BLOCK_PAIRS
+        rows = np.full((min(format.BLOCK_PAIRS, started - first), record_width(count)), np.nan)
+        for index, record in records.items():
+            rows[index - first] = record
+        columns = dict(zip(FIELDS, rows.T, strict=False))
+        columns |= dict(zip(format.MOMENTS, np.hsplit(rows[:, HEADER:], 2), strict=True))
+        columns["marker"] = columns.pop("marker")
+        for name, values in columns.items():
+            if started != self._length:
+                format.reshape(self.location, name, (started,))
+            # A damaged chunk could not be patched.
+            if len(rows) < format.BLOCK_PAIRS:
+                self.location.delete(f"{name}/c/{block}" + "/0" * (values.ndim - 1))
+            with self.location.translating(f"write {name} in"):
+                array = format.open_array(self.location, name, writable=True)
+                array[first : first + len(rows)] = values
+        self._length = started
+
+    def close(self, facts: RunFacts, findings: Findings, steps: int) -> None:
+        """Leave a dataset that plain xarray reads: trimmed, summarised and consolidated."""
+        location = self.location
+        if facts.plan is not None:
+            # A pair that committed too late to count keeps its chunks beyond these sizes.
+            self._reshape_pairs(facts.roster.started, steps + 1)
+            with location.translating("write the estimates to"):
+                for name, values in zip(COLUMNS, findings.table.T, strict=True):
+                    if len(values):
+                        format.open_array(location, name, writable=True)[:] = values
+        summary = findings.to_json(most=0)
+        del summary["estimates"]
+        self._write_root(facts, **summary)
+        with location.translating("consolidate"), warnings.catch_warnings():
+            # They are about the files in run/, and that zarr 3 has yet to specify consolidation.
+            warnings.simplefilter("ignore", UserWarning)
+            zarr.consolidate_metadata(location.zarr_store(read_only=False))

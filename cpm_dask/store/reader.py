@@ -1,0 +1,138 @@
+"""Reading a store. Nothing here unpickles, and nothing writes.
+
+A store that is still being written reads as it stood at the driver's last heartbeat: whole pairs,
+counted by the lane rule at that moment.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cpm_dask.analysis.facts import RunFacts
+from cpm_dask.analysis.findings import Findings, find
+from cpm_dask.analysis.records import FIELDS, HEADER, record_width
+from cpm_dask.analysis.tally import Tally
+from cpm_dask.sampling.outline import CELLS
+from cpm_dask.sampling.target import Floats
+from cpm_dask.store import format
+from cpm_dask.store.location import Damaged, Location
+
+_VALUES_AT_ONCE = 2**21
+
+
+class StoreReader:
+    """One store, as it was when it was opened."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        format.read_identity(location)
+        state = format.read_json(location, format.STATE)
+        if state is None:
+            raise Damaged(f"The store {location} has lost {format.STATE}.")
+        with location.translating("decode the state of"):
+            #: The epoch and heartbeat of the last driver.
+            self.driver: dict[str, Any] = state.pop("driver")
+            self.facts = RunFacts.from_json(state, format.read_json(location, format.ADAPTATION))
+        if self.facts.plan is not None and self.facts.layout is None:
+            raise Damaged(f"The store {location} has lost {format.ADAPTATION}.")
+        self._count = len(self.facts.layout.names) if self.facts.layout else 0
+        self._arrays: dict[str, Any] = {}
+
+    def _read(self, path: str, selection: Any) -> Floats:
+        with self.location.translating(f"read {path} in"):
+            if path not in self._arrays:
+                self._arrays[path] = format.open_array(self.location, path)
+            return np.asarray(self._arrays[path].oindex[selection])
+
+    def records(self) -> Iterator[tuple[int, Floats | None, bool]]:
+        """Each finished pair in order: its record (None if lost), and whether the root has it."""
+        roster, width = self.facts.roster, record_width(self._count)
+        size = format.BLOCK_PAIRS * max(1, min(16, _VALUES_AT_ONCE // (format.BLOCK_PAIRS * width)))
+        for start in range(0, roster.started, size):
+            stop = min(start + size, roster.started)
+            rows = self._compact_rows(start, stop)
+            is_compact = rows[:, 0] == np.arange(start, stop) + 1
+            is_compact &= np.isfinite(rows[:, HEADER:]).all(axis=1)
+            finished = [index for index in range(start, stop) if roster.has_finished(index)]
+            self._fill(rows, start, [index for index in finished if not is_compact[index - start]])
+            for index in finished:
+                record = rows[index - start]
+                yield index, record if record[0] == index + 1 else None, is_compact[index - start]
+
+    def _compact_rows(self, start: int, stop: int) -> Floats:
+        """The root's copy of some records, with NaN where it has none or is damaged."""
+        rows = np.full((stop - start, record_width(self._count)), np.nan)
+        try:
+            stop = start + len(self._read("marker", slice(start, stop)))
+            parts = [self._read(name, slice(start, stop)) for name in (*FIELDS, *format.MOMENTS)]
+        except Damaged:
+            return rows
+        if all(len(part) == stop - start for part in parts):
+            rows[: stop - start] = np.column_stack(parts)
+            # A chunk that has gone missing reads as NaN. Only a log evidence may be.
+            has_gap = np.isnan(np.delete(rows[:, :HEADER], list(FIELDS).index("log_evidence"), 1))
+            is_direct = self.facts.requested.method != "particle"
+            rows[
+                has_gap.any(axis=1) | (np.isnan(rows[:, :HEADER]).any(axis=1) & (not is_direct))
+            ] = np.nan
+        return rows
+
+    def _fill(self, rows: Floats, start: int, indices: list[int]) -> None:
+        """Read the workers' own records, and narrow any damage down to single pairs."""
+        if not indices:
+            return
+        try:
+            rows[np.array(indices) - start] = self._read(format.RECORDS, np.array(indices))
+        except Damaged:
+            if len(indices) == 1:
+                rows[indices[0] - start] = np.nan
+            else:
+                self._fill(rows, start, indices[::2])
+                self._fill(rows, start, indices[1::2])
+
+    def conclude(self) -> tuple[RunFacts, Findings, Floats]:
+        """`PairSource.conclude`. Pairs are added by index, so the order of arrival leaves no trace."""
+        tally, headers = Tally(self.facts.layout), []
+        for index, record, _ in self.records():
+            if record is None:
+                tally.lost.append(index)
+            else:
+                tally.add(record, self.facts.roster)
+                headers.append(record[:HEADER].copy())
+        return self.facts, find(self.facts, tally), np.array(headers).reshape(-1, HEADER)
+
+    def estimates(self, columns: list[int]) -> Floats:
+        """`PairSource.estimates`."""
+        chosen = HEADER + np.array(columns, dtype=np.int64)
+        rows = [record[chosen] for _, record, _ in self.records() if record is not None]
+        return np.array(rows).reshape(len(rows), len(columns))
+
+    def histograms(self, indices: list[int]) -> Floats:
+        """`PairSource.histograms`."""
+        assert self.facts.layout is not None
+        if not len(self.facts.layout.binned):
+            return np.empty((len(indices), 0))
+        cells = self._details(format.HISTOGRAMS, np.array(indices), "histograms")
+        if len(gaps := np.flatnonzero(np.isnan(cells[:, ::CELLS]).any(axis=1))):
+            raise self._lost(f"histograms of pair {indices[gaps[0]]}")
+        return cells
+
+    def trace(self, index: int, steps: int) -> Floats:
+        """`PairSource.trace`."""
+        trace = self._details(format.TRACES, (index, slice(0, steps + 1)), f"trace of pair {index}")
+        if len(trace) <= steps or np.isnan(trace[:, 0, 1]).any():
+            raise self._lost(f"trace of pair {index}")
+        return trace
+
+    def _details(self, path: str, selection: Any, label: str) -> Floats:
+        try:
+            return self._read(path, selection)
+        except Damaged:
+            raise self._lost(label) from None
+
+    def _lost(self, label: str) -> Damaged:
+        return Damaged(
+            f"Cannot read the {label} in {self.location}: a chunk is missing or damaged. The "
+            "estimates do not depend on it."
+        )

@@ -1,0 +1,132 @@
+"""Results and progress as text. Users' names are never read as markup or control codes."""
+
+import io
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from cpm_dask.analysis.facts import RunFacts
+from cpm_dask.analysis.findings import Findings
+
+MOST_ROWS = 40
+_NOTE = (
+    "The interval bounds the Monte Carlo error of the posterior mean. It is not a credible "
+    "interval: the posterior's own spread is its sd."
+)
+
+
+def printable(text: str) -> str:
+    """`text` with every control character but a line break written as an escape."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def rounded(value: float | None, error: float | None) -> str:
+    """A value, to the second significant digit of its error."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    if not error or not math.isfinite(error):
+        return f"{value:.6g}"
+    places = 1 - math.floor(math.log10(error))
+    if -3 < places <= 8 and abs(value) < 1e9:
+        return f"{value:z.{max(places, 0)}f}"
+    digits = places + math.floor(math.log10(abs(value) or error))
+    return f"{value:.{min(max(digits, 1), 15)}e}"
+
+
+def duration(seconds: float) -> str:
+    """Such as "8 s", "2 min 05 s" or "1 h 30 min"."""
+    minutes, whole = divmod(round(seconds), 60)
+    if minutes >= 60:
+        return f"{minutes // 60} h {minutes % 60:02} min"
+    return f"{minutes} min {whole:02} s" if minutes else f"{whole} s"
+
+
+def estimates_table(estimates: Mapping[str, Mapping[str, float | None]]) -> Table:
+    """The estimates of a JSON object."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("statistic", overflow="fold")
+    for heading in ("mean", "mcse", "95% Monte Carlo interval", "posterior sd"):
+        table.add_column(heading, justify="right", overflow="fold")
+    for name, row in estimates.items():
+        mean, mcse, lower, upper = (
+            rounded(row[column], row["mcse"]) for column in ("mean", "mcse", "ci_lower", "ci_upper")
+        )
+        interval = "-" if row["ci_lower"] is None else f"{lower} to {upper}"
+        sd = "-" if row["sd"] is None else f"{row['sd']:.3g}"
+        table.add_row(Text(printable(name)), mean, mcse, interval, sd)
+    return table
+
+
+def pair_counts(pairs: Mapping[str, int]) -> str:
+    """Such as "62 pairs finished, 2 cancelled"."""
+    others = [f", {pairs[state]:,} {state}" for state in ("cancelled", "failed") if pairs[state]]
+    return f"{pairs['finished']:,} pairs finished{''.join(others)}"
+
+
+def progress_line(status: Mapping[str, Any]) -> str:
+    """A run's phase, time and pairs."""
+    time = duration(status["elapsed"])
+    if status["budget"] is not None:
+        time += f" of {duration(status['budget'])}"
+    wanted = f" of {status['pairs_wanted']:,}" if status["pairs_wanted"] else ""
+    running = f", {status['pairs_running']} running" if status["pairs_running"] else ""
+    pairs = pair_counts(status["pairs"]).replace(" pairs", f"{wanted} pairs")
+    return f"{status['phase']}, {time}: {pairs}{running}"
+
+
+def warning_lines(warnings: list[dict[str, str]]) -> list[RenderableType]:
+    """One paragraph for each warning."""
+    return [
+        Text.assemble((f"Warning [{entry['code']}] ", "bold yellow"), printable(entry["message"]))
+        for entry in warnings
+    ]
+
+
+def describe_run(status: Mapping[str, Any], store: str | None = None) -> RenderableType:
+    """A run in progress, from `Run.status`."""
+    parts: list[RenderableType] = [
+        Text(f"Run {printable(status['name'])}: {progress_line(status)}")
+    ]
+    if status["estimates"]:
+        parts.append(estimates_table(status["estimates"]))
+    if store is not None:
+        parts += [*warning_lines(status["warnings"]), Text(f"Store: {printable(store)}")]
+    return Group(*parts)
+
+
+def describe_result(
+    facts: RunFacts, findings: Findings, store: str, most: int | None = MOST_ROWS
+) -> RenderableType:
+    """A result, with at most `most` rows."""
+    answer = findings.to_json(most)
+    guarantee = "unbiased" if findings.unbiased else "not guaranteed to be unbiased"
+    heading = f"{pair_counts(findings.pairs)} in {duration(facts.elapsed)}; {guarantee}"
+    parts: list[RenderableType] = [
+        Text.assemble((f"Run {printable(facts.name)}", "bold"), f": {heading}")
+    ]
+    if findings.names:
+        parts += ["", estimates_table(answer["estimates"])]
+        if (hidden := len(findings.names) - len(answer["estimates"])) > 0:
+            parts.append(Text(f"... and {hidden:,} more: see summary() or summary --all."))
+        parts += ["", Text(_NOTE, "dim")]
+    if math.isfinite(findings.log_evidence.mean):
+        value, error = findings.log_evidence
+        parts.append(Text(f"Log evidence: {rounded(value, error)} (mcse {rounded(error, error)})"))
+    names = ("seed", "method", "particles", "pimh_probability", "burn_in", "length", "lag")
+    chosen = [
+        f"{name}={facts.settings[name]}" for name in names if facts.settings[name] is not None
+    ]
+    parts += [Text(f"Settings: {', '.join(chosen)}"), Text(f"Store: {printable(store)}")]
+    return Group(*parts, *warning_lines(answer["warnings"]))
+
+
+def plain(renderable: RenderableType) -> str:
+    """The text alone."""
+    buffer = io.StringIO()
+    Console(file=buffer, width=100, color_system=None, force_jupyter=False).print(renderable)
+    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())

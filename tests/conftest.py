@@ -1,0 +1,20 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+# Nothing may look for a cloud's credentials, and the tests already fill the cores.
+os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "OMP_NUM_THREADS": "1"}
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes on loopback, shared by the tests that do the cluster no harm."""
+    from cpm_dask.service.embedded import start_cluster, stop_cluster
+
+    client = start_cluster(2, "127.0.0.1:0")
+    yield client
+    stop_cluster(client)
