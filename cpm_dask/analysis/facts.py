@@ -23,7 +23,7 @@ class RunFacts:
     #: `Target.describe`.
     model: dict[str, Any]
     requested: Settings
-    #: A budget here is the total on the run's clock, which stands still between a stop and a resume.
+    #: A budget here is the total on the run's clock, which stands still until a resume.
     goal: Goal
     phase: str = "adapting"
     elapsed: float = 0.0

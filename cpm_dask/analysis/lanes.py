@@ -1,9 +1,9 @@
 """The lane rule (Glynn and Heidelberger): an average that stopping at a deadline does not bias.
 
-Slow pairs differ in value from quick ones, so pooling whatever has finished is biased. A *lane* runs
-pairs back to back. Its value is the mean of its finished pairs, and the estimate is the average of
-the lanes, weighted by the time that each was given, which no outcome influences. The pair in
-progress is left out, unless it is the lane's first: then the guarantee waits for it.
+Slow pairs differ in value from quick ones, so pooling whatever has finished is biased. A *lane*
+runs pairs back to back. Its value is the mean of its finished pairs, and the estimate is the
+average of the lanes, weighted by the time that each was given, which no outcome influences. The
+pair in progress is left out, unless it is the lane's first: then the guarantee waits for it.
 
 A fixed count of pairs, once complete, is one more stratum (the *block*), whose value is their mean.
 """

@@ -1,6 +1,6 @@
 """A finished pair as one row of floats: what a worker commits, and what the estimator reads.
 
-The row holds `FIELDS`, then each statistic's estimate, then each one's mean square about its centre.
+The row holds `FIELDS`, then each statistic's estimate, then its mean square about its centre.
 """
 
 import math

@@ -24,9 +24,8 @@ class _Program(click.Group):
         except CpmError as error:
             from cpm_dask.views.text import printable
 
-            failure = click.ClickException(printable(str(error)))
-            failure.exit_code = 1 if isinstance(error, RunError) else 2
-            raise failure from None
+            click.echo(f"Error: {printable(str(error))}", err=True)
+            ctx.exit(1 if isinstance(error, RunError) else 2)
 
 
 class _Models(click.Group):

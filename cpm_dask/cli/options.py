@@ -76,12 +76,8 @@ new_run_options = _together(
     click.option("--length", type=int, help="l, the last step averaged. Default: tuned."),
     click.option("--lag", type=int, help="L, the lag between the chains. Default: tuned."),
     click.option("--resampling", type=click.Choice(RESAMPLING), help="Default: systematic."),
-    click.option(
-        "--resample-threshold", type=float, help="Resample below this ESS / N. Default: 0.5."
-    ),
-    click.option(
-        "--final-moves", type=int, help="Moves at temperature 1 to average over. Default: tuned."
-    ),
+    click.option("--resample-threshold", type=float, help="Resample below this ESS / N."),
+    click.option("--final-moves", type=int, help="Final moves to average over."),
     click.option("--max-steps", type=int, help="Steps after which an unmet pair fails."),
     click.option("--adapt-particles", type=int, help="Particles in the adaptation."),
     click.option("--adapt-ess", type=float, help="The ESS / N that spaces the temperatures."),

@@ -35,4 +35,5 @@ class Window(NamedTuple):
         total: Floats = leading[self.burn_in : self.length + 1].mean(axis=0)
         apart = np.arange(self.burn_in + self.lag, meeting_time)
         corrections = np.array([self.weights(step)[1] for step in apart.tolist()])
-        return total + corrections @ (leading[apart] - lagging[apart])
+        total += corrections @ (leading[apart] - lagging[apart])
+        return total

@@ -51,8 +51,8 @@ class Summariser(NamedTuple):
 
 def fit_layout(names: tuple[str, ...], values: Floats) -> Layout:
     """Freeze the centres and histogram cells, from draws of the statistics near the posterior."""
-    for name, finite in zip(names, np.isfinite(values).all(axis=0), strict=True):
-        if not finite:
+    for name, column in zip(names, values.T, strict=True):
+        if not np.isfinite(column).all():
             _refuse(name)
     ordered = np.sort(values, axis=0)
     centre = ordered[len(ordered) // 2].copy()
@@ -89,7 +89,7 @@ def _edges(ordered: Floats, is_integer: bool) -> Floats:
     """Edges half way between equal widths and equal counts, which suits peaks and tails alike."""
     low, high = np.quantile(ordered, [0.001, 0.999])
     if is_integer and high - low < CELLS - 4:
-        return np.round((low + high) / 2) - CELLS // 2 + 0.5 + np.arange(CELLS - 1.0)
+        return np.arange(CELLS - 1.0) + (round(float(low + high) / 2) - CELLS // 2 + 0.5)
     margin = 0.05 * (high - low)
     inner = ordered[(ordered >= low) & (ordered <= high)]
     # Stop short of a bound such as zero, which the draws crowd against.

@@ -127,9 +127,10 @@ class Collector(SchedulerPlugin):
 
     async def _connect(self) -> Client:
         if self._client is None:
-            own, security = self._scheduler.security, None
+            own: Any = self._scheduler.security
+            security = None
             if self._scheduler.address.startswith(("tls", "wss")):
-                # A scheduler has no client's certificate, but its own is signed by the same authority.
+                # A scheduler has no client's certificate, but the same authority signed its own.
                 security = Security(
                     require_encryption=own.require_encryption,
                     tls_ca_file=own.tls_ca_file,
@@ -149,7 +150,7 @@ class Collector(SchedulerPlugin):
         return [driver for driver in self._drivers.values() if driver.is_working]
 
     def _share(self, crew: Crew) -> int:
-        """Runs split the threads evenly, so that none starves however long the others' pairs are."""
+        """Runs split the threads evenly, so none starves however long the others' pairs are."""
         return math.ceil(sum(crew.threads.values()) / max(1, len(self._working())))
 
     def _wanted_workers(self) -> int:

@@ -35,7 +35,7 @@ class Crew:
         self._scheduler, self._client, self._order = scheduler, client, pickle.dumps(order)
         self._token = secrets.token_hex(4)
         self._broadcasts: list[str] = []
-        self._futures: set[Future] = set()
+        self._futures: set[Future[Reply]] = set()
 
     @property
     def threads(self) -> dict[str, int]:
@@ -65,8 +65,8 @@ class Crew:
     ) -> Any:
         """Run a task as one future, and return its value or raise its error."""
 
-        def submit(key: str) -> Future:
-            future: Future = self._client.submit(task, *arguments, key=key, **options)
+        def submit(key: str) -> Future[Reply]:
+            future: Future[Reply] = self._client.submit(task, *arguments, key=key, **options)
             return future
 
         return await self._see_through(f"cpm_{task.__name__}", label, submit)
@@ -74,14 +74,16 @@ class Crew:
     async def run_delayed(self, task: Callable[..., Reply], *arguments: Any) -> Any:
         """The same, as a `dask.delayed` task."""
 
-        def submit(key: str) -> Future:
+        def submit(key: str) -> Future[Reply]:
             delayed = dask.delayed(task)(*arguments, dask_key_name=key)  # type: ignore[attr-defined]
-            future: Future = self._client.compute(delayed, priority=1)
+            future: Future[Reply] = self._client.compute(delayed, priority=1)
             return future
 
         return await self._see_through(f"cpm_{task.__name__}", 0, submit)
 
-    async def _see_through(self, kind: str, label: object, submit: Callable[[str], Future]) -> Any:
+    async def _see_through(
+        self, kind: str, label: object, submit: Callable[[str], Future[Reply]]
+    ) -> Any:
         """A task that is lost with its worker runs again from the same seed."""
         killed = 0
         for attempt in itertools.count():

@@ -1,8 +1,9 @@
 """Keeping the lanes busy: which pair runs next, and when a lane opens.
 
-A lane is a sequence of pairs, not a machine. When there are fewer threads than lanes, the lanes take
-turns, and each is credited with its share of the time. A resumed run carries on the same lanes, so a
-pair that a deadline interrupted is finished in its own place, never reused as a fresh draw.
+A lane is a sequence of pairs, not a machine. When there are fewer threads than lanes, the lanes
+take turns, and each is credited with its share of the time. A resumed run carries on the same
+lanes, so a pair that a deadline interrupted is finished in its own place, never reused as a fresh
+draw.
 """
 
 from collections import defaultdict, deque

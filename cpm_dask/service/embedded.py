@@ -42,8 +42,9 @@ class _Nanny(Nanny):
     """Starts workers that do not run the user's script, which so needs no `__main__` guard."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
+        options["worker_class"] = _Worker
         with dask.config.set(_CONFIG):
-            super().__init__(*arguments, **options | {"worker_class": _Worker})
+            super().__init__(*arguments, **options)
 
     async def instantiate(self) -> Any:
         with _main_hidden():

@@ -1,4 +1,4 @@
-"""Every use of the scheduler's internals. If the dashboard's change, runs go on without the page."""
+"""Every use of the scheduler's internals. If they change, runs go on without the page."""
 
 import json
 import logging
@@ -46,7 +46,7 @@ class _EstimatesHandler(web.RequestHandler):
 
 
 def mount_dashboard(scheduler: Scheduler, runs: Runs) -> str | None:
-    """Add /cpm and /cpm.json to the dashboard. Returns the page's path, or None if there is none."""
+    """Add /cpm and /cpm.json to the dashboard. Returns the page's path, if there is one."""
     prefix, page = "", None
     try:
         application = scheduler.http_application

@@ -92,7 +92,7 @@ class StoreReader:
                 self._fill(rows, start, indices[1::2])
 
     def conclude(self) -> tuple[RunFacts, Findings, Floats]:
-        """`PairSource.conclude`. Pairs are added by index, so the order of arrival leaves no trace."""
+        """`PairSource.conclude`. Pairs are added by index, so their arrival leaves no trace."""
         tally, headers = Tally(self.facts.layout), []
         for index, record, _ in self.records():
             if record is None:

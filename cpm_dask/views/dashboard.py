@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from bokeh.document import Document
-from bokeh.models import PreText
+from bokeh.models.widgets.markups import PreText
 
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.views import text

@@ -18,7 +18,7 @@ from cpm_dask.models.user.transforms import Mask
 from cpm_dask.models.user.warps import Warps, fit_warps
 from cpm_dask.sampling.target import Floats, Integers, Particles
 
-# The arms. A walk's size multiplies 2.38 / √d; an autoregressive step's is the share of fresh noise.
+# The arms. A walk's size multiplies 2.38 / √d; an autoregressive step's is its share of noise.
 # A slide's size multiplies the spread of the one coordinate that it moves.
 _SIZES = np.array([2.0, 1.0, 0.35, 0.1, 0.02, 0.15, 0.35, 0.6, 0.85, 1.0])
 _SLIDE = 0
@@ -101,7 +101,8 @@ class Walker:
 
     def step(self, rng: Generator, arms: Integers | None = None) -> None:
         """One step, by the given arms or by random ones."""
-        mixture, here, (count, size) = self.shape.mixture, self.view, self.z.shape
+        mixture, here = self.shape.mixture, self.view
+        count, size = len(self.z), self.posterior.space.free
         if arms is None:
             arms = _pick(self.shape.chances[:, None], rng.random(count))
         is_walk, is_independent = _IS_WALK[arms], arms == _INDEPENDENT

@@ -82,7 +82,8 @@ class Model(Target):
             self._hamiltonian = Hamiltonian(self._posterior, wrap("gradient", gradient))
         self._inner: InnerMove = DefaultMove(self._posterior, self._hamiltonian)
         if move is not None:
-            self._inner = OwnMove(self._posterior, wrap("move", move).function, coupled_move)
+            wrap("move", move)
+            self._inner = OwnMove(self._posterior, move, coupled_move)
         elif coupled_move is not None:
             raise ModelError("coupled_move needs the move that it couples: pass move too.")
         elif not space.has_density:
@@ -90,7 +91,7 @@ class Model(Target):
                 "The default moves need the prior's density on a support that they know. Give a "
                 "Prior with a log_density, or pass a move of your own."
             )
-        self.names = ()  # `check` learns the statistics' shapes, and so the names.
+        self.names: tuple[str, ...] = ()  # `check` learns the statistics' shapes, and so the names.
 
     def __repr__(self) -> str:
         blocks = self._posterior.space.blocks

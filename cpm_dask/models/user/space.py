@@ -88,8 +88,8 @@ class Space:
         for name, values in draws.items():
             if as_numbers(f'The prior\'s sample of "{name}"', values).shape[:1] != (count,):
                 raise ModelError(
-                    f'The prior\'s sample(rng, {count}) gave "{name}" the shape {np.shape(values)}. '
-                    "The draws must be on the first axis."
+                    f'The prior\'s sample(rng, {count}) gave "{name}" the shape '
+                    f"{np.shape(values)}. The draws must be on the first axis."
                 )
         return {name: np.asarray(values) for name, values in draws.items()}
 

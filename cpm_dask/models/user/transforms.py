@@ -116,8 +116,8 @@ class Increasing(Transform):
         return pulled.reshape(z.shape)
 
     def is_inside(self, x: Floats) -> Mask:
-        increases: Mask = (np.diff(self._split(x), axis=2) > 0).all(axis=(1, 2))
-        return self._interval.is_inside(x) & increases
+        increases = (np.diff(self._split(x), axis=2) > 0).all(axis=(1, 2))
+        return np.asarray(self._interval.is_inside(x) & increases)
 
     def round_inwards(self, x: Floats) -> Floats:
         return self._interval.round_inwards(x)
