@@ -106,7 +106,7 @@ def _sample(sheet: Sheet) -> list[Row]:
 def _choose_columns(
     layout: Layout, source: TableSource, only: str | None, keep: str | None
 ) -> Columns:
-    names = list(layout.names.values())
+    names = list(dict.fromkeys(layout.names.values()))
 
     def find(text: str) -> str:
         return names[find_column(names, text)]
