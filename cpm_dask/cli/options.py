@@ -89,7 +89,7 @@ new_run_options = _together(
 
 @contextmanager
 def connected(options: dict[str, Any]) -> Iterator["Client | None"]:
-    """A client of --scheduler, if that was given. Takes the `scheduler_options` out of `options`."""
+    """A client of --scheduler, if given. Takes the `scheduler_options` out of `options`."""
     address, authority, certificate, key = (
         options.pop(name) for name in ("scheduler", "tls_ca_file", "tls_cert", "tls_key")
     )

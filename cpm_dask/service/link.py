@@ -52,9 +52,8 @@ class Link:
         """Make sure that the cluster has this very package, and that it has a collector."""
         describe, install = _probes()
         if check:
-            pythons = self.client.get_versions(packages=["python"])["scheduler"]["packages"][
-                "python"
-            ]
+            versions: Any = self.client.get_versions()
+            pythons = versions["scheduler"]["packages"]["python"]
             found = {"The scheduler": f"Python {pythons}"}
             # Pickled code would crash another Python.
             if software().endswith("Python " + ".".join(pythons.split(".")[:2])):
