@@ -75,6 +75,17 @@ def test_chains_settle_at_the_posterior_with_the_step_for_wide_tables(monkeypatc
     assert_moments(model, particles, posterior(x, y))
 
 
+def test_chains_settle_on_an_exact_fit_in_large_units():
+    x, _ = small_problem()
+    model, rng = Horseshoe(x[:, :1], 1e8 * x[:, 0], transform="none"), np.random.default_rng(10)
+    particles = model.draw_prior(rng, 300)
+    particles[:, LOG_XI], betas(particles)[:] = -18.0, 1e8
+    model.move(rng, particles, Stage(1.0, 25))
+    # Far out, β's prior is σ/β² times a slowly varying logarithm, so σ² ~ IG((2 + n − 2)/2, 1).
+    assert_mean(betas(particles)[:, 0], 1e8)
+    assert_mean(1 / particles[:, SIGMA2], len(x) / 2)
+
+
 @pytest.mark.parametrize("distance", [0.0, 0.1, 0.4, 2.0])
 def test_each_coupled_chain_has_the_law_of_a_single_chain(distance):
     model, rng, stage = Horseshoe(*small_problem()), np.random.default_rng(6), Stage(0.7, 1)

@@ -113,14 +113,6 @@ def test_equal_columns():
     assert_posterior(Horseshoe(x, Y), posterior(x, Y, "standardize"))
 
 
-def test_an_exact_fit_in_large_units():
-    model = Horseshoe(X[:, :1], 1e8 * X[:, 0], transform="none")
-    window = {"burn_in": 20, "length": 60, "lag": 20}
-    pairs = run_pairs(model, 30, method="two-scale", seed=1, adapt_particles=32, **window)
-    # Far out, β's prior is 2σ/β² up to a constant, so σ² ~ IG((2 + n − 1 − 1)/2, 1).
-    assert_estimates(pairs, {"beta[0]": 1e8, "sigma2": 1 / (len(X) / 2 - 1)})
-
-
 def draws(model):
     return model.statistics(model.draw_prior(np.random.default_rng(0), 5))
 
