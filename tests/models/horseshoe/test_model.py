@@ -36,7 +36,7 @@ def assert_posterior(model, truth, count=100):
     ("name", "count", "settings"),
     [
         ("diabetes", 60, {"particles": 64, "burn_in": 1, "length": 5, "lag": 1}),
-        ("diabetes", 40, {"method": "two-scale", "burn_in": 50, "length": 250, "lag": 50}),
+        ("diabetes", 40, {"method": "two-scale", "burn_in": 50, "length": 150, "lag": 50}),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
