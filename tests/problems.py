@@ -145,3 +145,29 @@ def constrained(gradient=False):
     if gradient:
         return cpm.Model(prior, log_likelihood, gradient=slopes), truth
     return cpm.Model(prior | {"count": stats.poisson(8)}, log_likelihood), truth | {"count": 7.0}
+
+
+def unknown_noise(size=6, rows=150):
+    """A regression whose small noise is unknown: tempering takes it down a long funnel.
+
+    Given the noise the posterior is normal, which leaves a sum over a grid of its logarithm.
+    """
+    rng = np.random.default_rng(size)
+    design = rng.standard_normal((rows, size)) + 2 * rng.standard_normal((rows, 1))
+    y = design @ rng.standard_normal(size) + 0.05 * rng.standard_normal(rows)
+    noise = stats.halfcauchy(scale=2.5)
+
+    def log_likelihood(p):
+        squares = np.square(y - p["b"] @ design.T).sum(axis=1)
+        return -0.5 * squares / p["s"] ** 2 - rows * np.log(p["s"])
+
+    values, vectors = np.linalg.eigh(design.T @ design)
+    s, projected = np.geomspace(0.02, 0.15, 2000)[:, None], vectors.T @ design.T @ y
+    precisions = values / s**2 + 1 / 100
+    centres = projected / s**2 / precisions
+    log_weights = (centres**2 * precisions - np.log(precisions)).sum(axis=1, keepdims=True) / 2
+    log_weights += noise.logpdf(s) + (1 - rows) * np.log(s) - y @ y / (2 * s**2)
+    weights = special.softmax(log_weights[:, 0])
+    truth = {f"b[{j}]": value for j, value in enumerate(vectors @ (weights @ centres))}
+    model = cpm.Model({"b": stats.norm(np.zeros(size), 10), "s": noise}, log_likelihood)
+    return model, truth | {"s": weights @ s[:, 0]}

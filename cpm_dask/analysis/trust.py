@@ -99,7 +99,7 @@ def _about_the_run(facts: RunFacts, tally: Tally) -> Iterator[Caution]:
         yield Caution(
             "approximate_draws",
             f"{inexact:,.0f} of the model's {tally.totals['draws']:,.0f} auxiliary draws "
-            f"({100 * inexact / tally.totals['draws']:.2g}%) were approximate, so the estimate is "
+            f"({100 * inexact / tally.totals['draws']:.3g}%) were approximate, so the estimate is "
             "not exactly unbiased. The error bars do not include that.",
         )
 

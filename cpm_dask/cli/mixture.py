@@ -33,11 +33,12 @@ def mixture(
     **options: Any,
 ) -> None:
     """A mixture of Gaussians with unknown means, for one column of DATA."""
+    from cpm_dask.models import Mixture
+    from cpm_dask.models.tables import listing
+
     data = table.read(only=column)
     if len(data.columns) > 1:
         raise InputError(
-            f"{table.data} has the columns {', '.join(data.columns)}. Choose one with --column."
+            f"{table.data} has the columns {listing(list(data.columns))}. Choose one with --column."
         )
-    from cpm_dask.models import Mixture
-
     run_model(Mixture(data, components, sd, bounds), options)

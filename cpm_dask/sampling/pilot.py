@@ -22,7 +22,7 @@ from cpm_dask.settings import Options, Settings
 def run_trial(adapted: Adapted, trial: Trial) -> Report:
     """Run one trial. Its random numbers serve no counted pair."""
     spec, width = Spec(adapted, trial.plan), len(adapted.layout.names)
-    values, estimates, drift = [], [], 0.0
+    values, estimates, drift, final_seconds = [], [], 0.0, 0.0
     began = time.perf_counter()
     if trial.runs_pairs:
         for index in range(trial.size):
@@ -42,10 +42,16 @@ def run_trial(adapted: Adapted, trial: Trial) -> Report:
             sweeps = run_sweeps(rng, spec, min(size, trial.size - len(values)))
             values.extend(sweeps.log_z)
             drift += sweeps.drift.sum() / trial.size
+            arrived = time.perf_counter()
             estimates.extend(summarise(rng, spec, sweeps.particles, sweeps.weights)[:, :width])
+            final_seconds += time.perf_counter() - arrived
     seconds = time.perf_counter() - began
     return Report(
-        np.array(values, dtype=float), np.array(estimates).reshape(-1, width), seconds, drift
+        np.array(values, dtype=float),
+        np.array(estimates).reshape(-1, width),
+        seconds,
+        drift,
+        final_seconds,
     )
 
 

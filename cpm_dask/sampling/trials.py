@@ -23,3 +23,5 @@ class Report(NamedTuple):
     seconds: float
     #: The mean over the sweeps.
     drift: float
+    #: The part of the seconds that went into F, and so into the final moves.
+    final_seconds: float = 0.0

@@ -30,7 +30,7 @@ _TRIALS, _SWEEPS_PER_TRIAL, _PAIRS_PER_TRIAL = 8, 4, 4
 _MOST_ROUNDS, _MOST_STEP_FACTOR = 5, 16
 _PILOT_STEPS = 2000
 _PILOT_SHARE = 0.12  # Of the time that is left after the adaptation.
-_PAIRS_PER_LANE = (6, 30)  # The fewest, and the aim.
+_FEWEST_PAIRS, _FEWEST_PER_LANE, _AIMED_PER_LANE = 24, 6, 30
 _FEWEST_STEPS = 5  # In a pair under a budget, however costly a sweep should be.
 _LONGEST = 2000
 _FEWEST_PAIRS_FOR_TARGET = 30
@@ -41,6 +41,10 @@ class Clock(NamedTuple):
 
     seconds_left: Callable[[], float]
     lanes: Callable[[], int]
+
+    def longest_pair(self) -> float:
+        """Seconds that still let each lane finish several pairs, and all enough for an error bar."""
+        return self.seconds_left() / max(_FEWEST_PER_LANE, _FEWEST_PAIRS / self.lanes())
 
 
 class Tuned(NamedTuple):
@@ -66,6 +70,7 @@ class Tuner:
     def __init__(self, settings: Settings, outline: Outline, clock: Clock | None = None) -> None:
         self._given, self._outline, self._clock = settings, outline, clock
         self._seconds_per_move = outline.seconds_per_move
+        self._final_move_cost = 1.0
         self._trials_run = 0
         self._is_lagging = False
         self._reserved = (1 - _PILOT_SHARE) * clock.seconds_left() if clock else 0.0
@@ -141,14 +146,14 @@ class Tuner:
         return plan, spread
 
     def _measure_spread(self, plan: Plan) -> Pilot[float]:
-        plan = plan.but(final_moves=0)
+        plan = self._shortened(plan)
         sweeps = _TRIALS * _SWEEPS_PER_TRIAL
         if self._clock:
             sweeps = int(min(sweeps, max(_TRIALS, self._pilot_steps_left(plan) / 2)))
         trials = min(_TRIALS, self._clock.lanes()) if self._clock else _TRIALS
         reports = yield from self._run(plan, trials, math.ceil(sweeps / trials), runs_pairs=False)
         log_z = np.concatenate([report.values for report in reports])
-        self._time(reports, len(log_z) * moves_per_step(plan, self._outline))
+        self._time_sweeps(reports, plan, len(log_z))
         # Sweeps that lag behind can agree on a Z that is far too low. For a normal log Z, a
         # shortfall d goes with an sd of √(2d).
         drift = float(np.mean([report.drift for report in reports]))
@@ -164,7 +169,9 @@ class Tuner:
             steps = int(np.clip(affordable / size, 4, steps))
         # The first round shows what a step costs outside the adaptation's large arrays.
         probe = plan.but(length=4, max_steps=4)
-        self._time((yield from self._run(probe, 1, 1)), 5 * moves_per_step(plan, self._outline))
+        (report,) = yield from self._run(probe, 1, 1)
+        self._seconds_per_move = report.seconds / (5 * moves_per_step(plan, self._outline))
+        self._final_move_cost = 1.0
         if self._clock:
             steps = int(np.clip(self._pilot_steps_left(plan) / (2 * _TRIALS * size), 4, steps))
         reports = yield from self._run(plan.but(max_steps=steps), _TRIALS, size)
@@ -193,11 +200,9 @@ class Tuner:
 
     def _fill_time(self, plan: Plan, length: int, clock: Clock) -> tuple[Plan, int]:
         """Size a pair: long enough to hide its overhead, short enough that lanes finish many."""
-        fewest, aimed = _PAIRS_PER_LANE
         left, step = clock.seconds_left(), self._step_seconds(plan)
-        wanted = max(left / aimed, 0.025 * max(clock.lanes(), 12))
-        allowed = max(left / fewest / (2 if clock.lanes() < 4 else 1), 0.0)
-        steps = min(max(wanted, step * (length + 1)), allowed) / step
+        wanted = max(left / _AIMED_PER_LANE, 0.025 * max(clock.lanes(), 12))
+        steps = min(max(wanted, step * (length + 1)), clock.longest_pair()) / step
         spare = steps / (4 * length + 1)
         if spare > 1 and plan.method != "particle":
             if self._given.adapt_correlation is None:  # Thin, so that traces stay short.
@@ -231,18 +236,29 @@ class Tuner:
         first, self._trials_run = self._trials_run, self._trials_run + trials
         return (yield [Trial(plan, first + number, size, runs_pairs) for number in range(trials)])
 
-    def _time(self, reports: list[Report], moves: int) -> None:
-        self._seconds_per_move = sum(report.seconds for report in reports) / moves
+    def _shortened(self, plan: Plan) -> Plan:
+        """Final moves do not change Z. A few of them show what they cost."""
+        few = max(2 * self._outline.final_steps * plan.step_factor, plan.final_moves // 8)
+        return plan.but(final_moves=min(few, plan.final_moves))
+
+    def _time_sweeps(self, reports: list[Report], plan: Plan, sweeps: int) -> None:
+        seconds = sum(report.seconds for report in reports)
+        final = sum(report.final_seconds for report in reports) if plan.final_moves else 0.0
+        moves = sweeps * moves_per_step(plan.but(final_moves=0), self._outline)
+        self._seconds_per_move = max(seconds - final, 1e-9) / moves
+        if final:
+            final_moves = sweeps * plan.particles * plan.final_moves
+            self._final_move_cost = final / final_moves / self._seconds_per_move
 
     def _step_seconds(self, plan: Plan) -> float:
-        return max(self._seconds_per_move * moves_per_step(plan, self._outline), 1e-9)
+        surcharge = (self._final_move_cost - 1) * plan.particles * plan.final_moves
+        return max(self._seconds_per_move * (moves_per_step(plan, self._outline) + surcharge), 1e-9)
 
     def _room(self, plan: Plan) -> float:
         """By what factor a step's cost may still grow."""
         if self._clock is None:
             return math.inf
-        steps = _PAIRS_PER_LANE[0] * _FEWEST_STEPS * (2 if self._clock.lanes() < 4 else 1)
-        return self._clock.seconds_left() / (steps * self._step_seconds(plan))
+        return self._clock.longest_pair() / (_FEWEST_STEPS * self._step_seconds(plan))
 
     def _pilot_steps_left(self, plan: Plan) -> float:
         assert self._clock is not None
@@ -250,7 +266,7 @@ class Tuner:
         return seconds / self._step_seconds(plan)
 
     def _can_afford(self, plan: Plan) -> bool:
-        return self._clock is None or self._pilot_steps_left(plan.but(final_moves=0)) >= _TRIALS
+        return self._clock is None or self._pilot_steps_left(self._shortened(plan)) >= _TRIALS
 
 
 def spread_of_log_z(log_z: Floats) -> float:

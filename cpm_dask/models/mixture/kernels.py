@@ -7,7 +7,7 @@ The paper's move is a random walk of unit scale on the means as they are.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import types
@@ -194,16 +194,15 @@ class _Mover(NamedTuple):
         )  # fmt: skip
 
 
-def _expose(name: str) -> None:
-    """Let compiled code call a method of `_Mover`."""
-
-    @overload_method(types.BaseNamedTuple, name, strict=False)  # type: ignore[untyped-decorator]
-    def choose(mover: Any, *arguments: Any) -> Any:
-        return getattr(_Mover, name) if mover.instance_class is _Mover else None
+# These two let compiled code call the methods of `_Mover`.
+@overload_method(types.BaseNamedTuple, "move")  # type: ignore[untyped-decorator]
+def _find_move(self, rng, particles, stage):  # type: ignore[no-untyped-def]
+    return _Mover.move if self.instance_class is _Mover else None
 
 
-_expose("move")
-_expose("coupled_move")
+@overload_method(types.BaseNamedTuple, "coupled_move")  # type: ignore[untyped-decorator]
+def _find_coupled_move(self, rng, first, second, stage):  # type: ignore[no-untyped-def]
+    return _Mover.coupled_move if self.instance_class is _Mover else None
 
 
 @compiled

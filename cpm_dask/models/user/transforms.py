@@ -38,7 +38,7 @@ class Transform(Protocol):
 
 
 class Interval(Transform):
-    """Elements between bounds: a log scale for one finite bound, a logit scale for two."""
+    """An increasing map: a log scale for one finite bound, a logit scale for two."""
 
     def __init__(self, low: Floats, high: Floats) -> None:
         self.free = len(low)
@@ -56,7 +56,7 @@ class Interval(Transform):
     def forward(self, z: Floats) -> tuple[Floats, Floats]:
         x, log_jacobian = z.copy(), np.zeros(len(z))
         if len(self._one):
-            logs = z[:, self._one]
+            logs = self._sign * z[:, self._one]
             x[:, self._one] = self._anchor + self._sign * np.exp(logs)
             log_jacobian += logs.sum(axis=1)
         if len(self._two):
@@ -67,13 +67,14 @@ class Interval(Transform):
 
     def inverse(self, x: Floats) -> Floats:
         z, between = x.copy(), x[:, self._two]
-        z[:, self._one] = np.log(self._sign * (x[:, self._one] - self._anchor))
+        z[:, self._one] = self._sign * np.log(self._sign * (x[:, self._one] - self._anchor))
         z[:, self._two] = np.log(between - self._low) - np.log(self._high - between)
         return z
 
     def pull_back(self, z: Floats, gradient: Floats) -> Floats:
         pulled, share = gradient.copy(), expit(z[:, self._two])
-        pulled[:, self._one] = gradient[:, self._one] * self._sign * np.exp(z[:, self._one]) + 1
+        slope = np.exp(self._sign * z[:, self._one])
+        pulled[:, self._one] = gradient[:, self._one] * slope + self._sign
         slope = (self._high - self._low) * share * (1 - share)
         pulled[:, self._two] = gradient[:, self._two] * slope + 1 - 2 * share
         return pulled

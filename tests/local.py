@@ -1,0 +1,32 @@
+"""A run's findings without a cluster: the same pairs, records, tally and warnings."""
+
+import cpm_dask as cpm
+from cpm_dask.analysis.facts import RunFacts
+from cpm_dask.analysis.findings import find
+from cpm_dask.analysis.lanes import Roster
+from cpm_dask.analysis.records import make_record
+from cpm_dask.analysis.tally import Tally
+from cpm_dask.settings import Goal, Settings
+
+
+def find_locally(model, count, tamper=None, **settings):
+    """What `estimate(model, pairs=count)` finds. `tamper` may change each record."""
+    spec = cpm.adapt(model, **settings)
+    facts = RunFacts(
+        "local", "", "", {}, model.describe(), Settings.parse(settings), Goal(pairs=count),
+        phase="finished", plan=spec.plan, pair_seconds=1.0,
+        roster=Roster(block=count, count=count, started=count),
+        layout=spec.adapted.layout, outline=spec.adapted.outline,
+    )  # fmt: skip
+    tally = Tally(facts.layout)
+    blank = dict.fromkeys(["lane", "started", "seconds", "moves", "draws", "approximate_draws"], 0)
+    for index in range(count):
+        record = make_record(cpm.run_pair(spec, index), **blank)
+        if tamper:
+            tamper(index, record)
+        tally.add(record, facts.roster)
+    return find(facts, tally)
+
+
+def codes(findings):
+    return {caution.code for caution in findings.warnings}

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import cpm_dask as cpm
+from cpm_dask.models.user.transforms import Increasing, Interval, Simplex
+from tests import problems
+from tests.statistical import assert_estimates, assert_evidence, reference, run_pairs
+
+BOUNDS = np.array([-np.inf, 0, -np.inf, 2]), np.array([np.inf, np.inf, 1, 5])
+
+
+def jacobian(function, z):
+    steps = 1e-6 * np.eye(len(z))
+    return (function(z + steps) - function(z - steps)) / 2e-6
+
+
+@pytest.mark.parametrize(
+    ("transform", "free_columns"),
+    [
+        (Interval(*BOUNDS), [0, 1, 2, 3]),
+        (Increasing(Interval(np.zeros(4), np.full(4, np.inf)), 2), [0, 1, 2, 3]),
+        (Increasing(Interval(np.full(3, -np.inf), np.ones(3)), 3), [0, 1, 2]),
+        (Simplex(6, 3), [0, 1, 3, 4]),
+    ],
+)
+def test_a_transform_inverts_and_has_its_jacobian_and_gradient(transform, free_columns):
+    rng = np.random.default_rng(1)
+    points = rng.standard_normal((3, transform.free))
+    x, log_jacobians = transform.forward(points)
+    assert transform.is_inside(x).all()
+    assert transform.inverse(x) == pytest.approx(points)
+    numerical = [
+        np.linalg.slogdet(jacobian(lambda z: transform.forward(z)[0], z)[:, free_columns])[1]
+        for z in points
+    ]
+    assert np.diff(log_jacobians) == pytest.approx(
+        np.diff(numerical), abs=1e-6
+    )  # Up to a constant.
+    slopes = rng.standard_normal(x.shape[1])
+    expected = jacobian(
+        lambda z: transform.forward(z)[0] @ slopes + transform.forward(z)[1], points[0]
+    )
+    assert transform.pull_back(points[:1], slopes[None])[0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_every_kind_of_scipy_prior_keeps_its_law_under_the_moves():
+    prior = {
+        "matrix": stats.norm(np.arange(4).reshape(2, 2), 2),
+        "negative": stats.weibull_max(2),
+        "joint": stats.multivariate_normal([1, -1], [[1, 0.8], [0.8, 1]]),
+        "modern": stats.Normal(mu=3, sigma=1),
+        "flags": stats.bernoulli([0.2, 0.9]),
+    }
+    model = cpm.Model(prior, lambda p: 0.25 * p["matrix"][:, 1, 0])
+    truth = {"matrix[0,1]": 1, "matrix[1,0]": 3, "negative": -np.sqrt(np.pi) / 2, "joint[1]": -1}
+    truth |= {"modern": 3, "flags[0]": 0.2, "flags[1]": 0.9}
+    assert_estimates(run_pairs(model, 20, seed=1, length=4), truth)
+
+
+@pytest.mark.parametrize("centred", [False, True], ids=["independent", "dependent"])
+def test_eight_schools(centred):
+    model, truth = problems.eight_schools(centred)
+    pairs = run_pairs(model, 60, seed=1)
+    assert_estimates(pairs, truth)
+    assert_evidence(pairs, reference("eight_schools")["log_evidence"]["mean"])
+
+
+def sample(rng, n):
+    return {"s": rng.exponential(size=n)}
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        ({}, "must map names"),
+        ({"x": "normal"}, "SciPy distribution"),
+        ({"x": stats.norm(0, -1)}, "cannot be sampled"),
+        ({"x": stats.gamma}, "cannot be sampled"),
+        ({"x": stats.wishart(3, np.eye(2))}, "move of your own"),
+        ({"x": cpm.Ordered(stats.poisson(1), 2)}, "continuous"),
+        (cpm.Prior(sample), "log_density"),
+        (cpm.Prior(lambda rng, n: {"s": 1.0}, abs), "first axis"),
+        (cpm.Prior(sample, abs, {"t": "positive"}), 'names "t"'),
+        (cpm.Prior(sample, abs, {"s": "plus"}), '"positive"'),
+        (cpm.Prior(sample, lambda p: -p["s"], {"s": (0, 1)}), "outside the prior's support"),
+        (cpm.Prior(sample, lambda p: -2 * p["s"], {"s": "positive"}), "different laws"),
+        (cpm.Prior(sample, lambda p: -p["s"]), "different laws"),
+        (cpm.Prior(sample, lambda p: -(np.sqrt(p["s"]) ** 2)), "Declare constrained"),
+    ],
+)
+def test_a_bad_prior_is_refused_with_its_cause(prior, message):
+    with pytest.raises(cpm.ModelError, match=message):
+        cpm.adapt(cpm.Model(prior, lambda p: 0 * next(iter(p.values()))))
+
+
+def test_a_statistic_cannot_take_a_parameters_name():
+    model = cpm.Model({"x": stats.norm()}, lambda p: -(p["x"] ** 2), {"x": lambda p: p["x"]})
+    with pytest.raises(cpm.ModelError, match="name of another"):
+        cpm.adapt(model)
