@@ -13,10 +13,12 @@ from cpm_dask.analysis.trust import Caution
 from cpm_dask.errors import InputError
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
-from cpm_dask.views import text
+from cpm_dask.views import export, text
+from cpm_dask.views.frames import Summary
 
 if TYPE_CHECKING:
     import xarray as xr
+    from bokeh.models import LayoutDOM
     from rich.console import RenderableType
 
 
@@ -60,9 +62,7 @@ class Result:
     @property
     def graph(self) -> GraphEstimate:
         """For a `GaussianGraph`: edge probabilities, the precision and the median graph."""
-        if "nodes" not in self._facts.model or not self._findings.names:
-            raise InputError("Only a GaussianGraph run with a finished pair has a graph.")
-        return GraphEstimate(self.summary(), self._facts.model["nodes"])
+        return self._study.graph()
 
     def summary(self) -> pd.DataFrame:
         """A row for each statistic: mean, mcse, ci_lower, ci_upper and sd.
@@ -70,7 +70,7 @@ class Result:
         The interval bounds the Monte Carlo error of the posterior mean, at 95%. For the range of
         the parameter itself, see `credible_intervals`.
         """
-        table = self._study.frame(self._findings.table, list(COLUMNS))
+        table = Summary(self._study.frame(self._findings.table, list(COLUMNS)))
         table.attrs["note"] = INTERVAL_NOTE
         return table
 
@@ -106,7 +106,7 @@ class Result:
 
         Choosing them by looking at these same pairs forfeits the guarantee.
         """
-        return self._study.reestimate(self._study.window(burn_in, length))
+        return Summary(self._study.reestimate(self._study.window(burn_in, length)))
 
     def variance_time(self, statistic: str, max_pairs: int | None = 1000) -> pd.DataFrame:
         """A pair's variance, seconds and their product, over a grid of burn-ins and lengths."""
@@ -147,12 +147,46 @@ class Result:
 
         return to_dataset(self._study)
 
+    def plot(self, kind: str = "estimates", statistic: str | None = None) -> "LayoutDOM":
+        """A Bokeh figure, which shows itself as the value of a notebook cell.
+
+        Args:
+            kind: "estimates", "histogram", "convergence" or "variance_time", which take a
+                statistic; "meeting_times", "total_variation", "lanes" or "temperatures"; and for a
+                `GaussianGraph`, "edges" or "graph".
+            statistic: A row of `summary`; by default the first. "estimates" also takes the name
+                of an array, such as "beta", and by default draws everything.
+        """
+        from cpm_dask.views import plots
+
+        plot: LayoutDOM = plots.self_displaying(plots.draw(self._study, kind, statistic))
+        return plot
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file that works offline: estimates, plots, diagnostics and settings."""
+        from cpm_dask.views.report import report_bytes
+
+        export.write(path, lambda: report_bytes(self._study), self.store)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the summary. A name that a spreadsheet would run as a formula gets a leading '."""
+        export.write(path, lambda: export.csv_bytes(self._study), self.store)
+
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_xarray` as a netCDF file."""
+        export.write(path, lambda: export.netcdf_bytes(self._study), self.store)
+
     def _as_text(self, *, every_row: bool = False) -> "RenderableType":
         most = None if every_row else text.MOST_ROWS
         return text.describe_result(self._facts, self._findings, self.store, most)
 
     def __repr__(self) -> str:
         return text.plain(self._as_text())
+
+    def _repr_html_(self) -> str:
+        from cpm_dask.views import markup
+
+        return markup.describe_result(self._facts, self._findings, self.store)
 
 
 def load(

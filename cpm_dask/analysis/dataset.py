@@ -5,7 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 
-from cpm_dask.analysis.findings import COLUMNS
+from cpm_dask.analysis.findings import COLUMNS, INTERVAL_NOTE
 from cpm_dask.analysis.records import FIELDS
 from cpm_dask.analysis.study import Study
 
@@ -20,6 +20,7 @@ def to_dataset(study: Study) -> xr.Dataset:
         },
         attrs={
             "name": facts.name,
+            "note": INTERVAL_NOTE,
             "created": facts.created,
             "unbiased": int(findings.unbiased),
             "log_evidence": findings.log_evidence.mean,

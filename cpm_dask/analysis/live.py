@@ -4,6 +4,8 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from cpm_dask.analysis.facts import RunFacts
 from cpm_dask.analysis.findings import Findings
 from cpm_dask.sampling.target import Floats
@@ -32,13 +34,12 @@ class Span(NamedTuple):
 
 @dataclass
 class LiveRun:
-    """One run, as the collector publishes it. `revision` grows whenever anything changes."""
+    """One run, as the collector publishes it. Each change brings new `findings`."""
 
     facts: RunFacts
     findings: Findings
     #: The store's address, without credentials.
     store: str
-    revision: int = 0
     #: Evenly thinned over the whole run.
     history: list[Moment] = field(default_factory=list)
     #: The latest pairs that have ended, and the start of each that is being computed.
@@ -48,7 +49,7 @@ class LiveRun:
 
     def publish(self, findings: Findings) -> None:
         """Replace the findings, and note them in the history."""
-        self.findings, self.revision = findings, self.revision + 1
+        self.findings = findings
         now, pairs = self.facts.elapsed, findings.pairs["finished"]
         if not findings.names or (self.history and self.history[-1].pairs == pairs):
             return
@@ -61,6 +62,13 @@ class LiveRun:
         if len(self.history) > _MOST_MOMENTS:
             self.history = self.history[::2]
             self._interval = (now - self.history[0].seconds) / len(self.history)
+
+    def convergence(self, column: int) -> Floats:
+        """One statistic's history up to now: seconds, pairs, mean, mcse, ci_lower and ci_upper."""
+        now = Moment(self.facts.elapsed, self.findings.pairs["finished"], self.findings.table)
+        moments = [*self.history, now]
+        clock = np.array([moment[:2] for moment in moments])
+        return np.column_stack([clock, [moment.table[column, :4] for moment in moments]])
 
     def spans(self) -> list[Span]:
         """The pairs that have ended lately, and those in progress."""

@@ -1,6 +1,7 @@
 """A finished run's pairs, for the questions that need more than the running sums."""
 
-from collections import Counter
+from bisect import bisect
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Protocol
@@ -11,7 +12,9 @@ import pandas as pd
 from cpm_dask.analysis import chains, marginals
 from cpm_dask.analysis.facts import RunFacts
 from cpm_dask.analysis.findings import COLUMNS, Findings, interval_table
+from cpm_dask.analysis.graph import GraphEstimate
 from cpm_dask.analysis.lanes import BLOCK, Average, LaneMeans
+from cpm_dask.analysis.live import Span
 from cpm_dask.analysis.records import FIELDS
 from cpm_dask.errors import InputError
 from cpm_dask.sampling.estimator import Window
@@ -54,15 +57,19 @@ class Study:
         strata = {index: roster.stratum(index, lane) for index, lane in self.pairs["lane"].items()}
         self._strata = {index: stratum for index, stratum in strata.items() if stratum is not None}
         self._weights = roster.weights(self.facts.pair_seconds)
+        #: The finished pairs that count towards the estimates.
+        self.counted = len(self._strata)
+        self._estimates: dict[int, Floats] = {}
 
-    def _sampled(self) -> tuple[Layout, Plan]:
+    def sampled(self) -> tuple[Layout, Plan]:
+        """The statistics and the plan, of a run that has an estimate."""
         if not self._strata or self.facts.layout is None or self.facts.plan is None:
             raise InputError("There is no estimate yet: no pair has finished. Go on with resume.")
         return self.facts.layout, self.facts.plan
 
     def column(self, name: str) -> int:
         """The position of a statistic."""
-        names = self._sampled()[0].names
+        names = self.sampled()[0].names
         if name not in names:
             shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
             raise InputError(f'There is no statistic "{name}". There are {shown}.')
@@ -74,9 +81,16 @@ class Study:
             table, pd.Index(self.findings.names, name="statistic"), columns, copy=True
         )
 
+    def graph(self) -> GraphEstimate:
+        """`Result.graph`."""
+        if "nodes" not in self.facts.model or not self.findings.names:
+            raise InputError("Only a GaussianGraph run with a finished pair has a graph.")
+        summary = self.frame(self.findings.table, list(COLUMNS))
+        return GraphEstimate(summary, self.facts.model["nodes"])
+
     @cached_property
     def _cells(self) -> Average:
-        means, indices = LaneMeans(CELLS * len(self._sampled()[0].binned)), list(self._strata)
+        means, indices = LaneMeans(CELLS * len(self.sampled()[0].binned)), list(self._strata)
         for start in range(0, len(indices), _READ_AT_ONCE):
             batch = indices[start : start + _READ_AT_ONCE]
             for index, cells in zip(batch, self.source.histograms(batch), strict=True):
@@ -85,7 +99,7 @@ class Study:
 
     def _marginal(self, column: int) -> tuple[Floats, Floats, Floats] | None:
         """Edges, probabilities and their errors, if the statistic has a histogram."""
-        layout = self._sampled()[0]
+        layout = self.sampled()[0]
         if column in layout.binned:
             number = int(np.searchsorted(layout.binned, column))
             cells = slice(CELLS * number, CELLS * (number + 1))
@@ -110,17 +124,22 @@ class Study:
         """`Result.credible_intervals`."""
         if not 0 < real_number("level", level) < 1:
             raise InputError(f"level must lie strictly between 0 and 1, not {level}.")
-        table = np.full((len(self.findings.names), 3), np.nan)
-        for column, row in enumerate(table):
-            if self.findings.table[column, -1] == 0:
-                row[:] = self.findings.table[column, 0]
-            elif marginal := self._marginal(column):
-                is_integer = self._sampled()[0].kinds[column] != "continuous"
-                row[:] = [
-                    marginals.quantile(marginal[0], marginal[1], point, is_integer=is_integer)
-                    for point in ((1 - level) / 2, 0.5, (1 + level) / 2)
-                ]
-        return self.frame(table, ["credible_lower", "median", "credible_upper"])
+        rows = [self.credible_interval(column, level) for column in range(len(self.findings.names))]
+        return self.frame(np.reshape(rows, (-1, 3)), ["credible_lower", "median", "credible_upper"])
+
+    def credible_interval(self, column: int, level: float) -> Floats:
+        """One statistic's lower bound, median and upper bound."""
+        if self.findings.table[column, -1] == 0:
+            return np.full(3, self.findings.table[column, 0])
+        if (marginal := self._marginal(column)) is None:
+            return np.full(3, np.nan)
+        is_integer = self.sampled()[0].kinds[column] != "continuous"
+        return np.array(
+            [
+                marginals.quantile(marginal[0], marginal[1], point, is_integer=is_integer)
+                for point in ((1 - level) / 2, 0.5, (1 + level) / 2)
+            ]
+        )
 
     def total_variation_bound(self) -> pd.Series:
         """`Result.total_variation_bound`."""
@@ -128,12 +147,12 @@ class Study:
         for index, time in self.pairs.loc[list(self._strata), "meeting_time"].items():
             stratum = self._strata[index]
             weights[time] = weights.get(time, 0.0) + self._weights[stratum] / counts[stratum]
-        bound = chains.total_variation_bound(weights, self._sampled()[1].lag)
+        bound = chains.total_variation_bound(weights, self.sampled()[1].lag)
         return pd.Series(bound, pd.RangeIndex(len(bound), name="step"), name="bound")
 
     def _traces(self, most: int | None) -> Iterator[tuple[int, int, Floats]]:
         """The index, meeting time and statistics' trace of the first pairs that count."""
-        self._sampled()
+        self.sampled()
         if most is not None:
             whole_number("max_pairs", most, 2, 2**62)
         for index in list(self._strata)[:most]:
@@ -142,7 +161,7 @@ class Study:
 
     def window(self, burn_in: int | None, length: int | None) -> Window:
         """The run's window with changes, which the stored traces must cover."""
-        plan = self._sampled()[1]
+        plan = self.sampled()[1]
         last = plan.length if length is None else whole_number("length", length, 0, plan.length)
         first = plan.burn_in if burn_in is None else whole_number("burn_in", burn_in, 0, 2**62)
         if first > last:
@@ -164,7 +183,7 @@ class Study:
 
     def variance_time(self, name: str, most: int | None) -> pd.DataFrame:
         """`Result.variance_time`."""
-        column, plan = self.column(name), self._sampled()[1]
+        column, plan = self.column(name), self.sampled()[1]
         latest = int(self.pairs["meeting_time"].max())
         windows = chains.windows_to_compare(plan.length, latest, plan.lag)
         table = pd.DataFrame(windows).drop(columns="lag")
@@ -180,14 +199,20 @@ class Study:
 
     def autocorrelation_time(self, most: int | None) -> pd.Series:
         """`Result.autocorrelation_time`."""
-        plan = self._sampled()[1]
+        plan = self.sampled()[1]
         settled = (trace[plan.burn_in : plan.length + 1, 0] for *_, trace in self._traces(most))
         times = chains.autocorrelation_time(settled, self.findings.table[:, 0])
         return self.frame(times[:, None], ["autocorrelation_time"])["autocorrelation_time"]
 
+    def read_estimates(self, columns: list[int]) -> None:
+        """Fetch some statistics' estimates in one pass over the store, for `convergence`."""
+        if not self._estimates.keys() >= set(columns):
+            self._estimates = dict(zip(columns, self.source.estimates(columns).T, strict=True))
+
     def convergence(self, name: str) -> pd.DataFrame:
         """`Result.convergence`. A lane's weight at each moment is the time since it opened."""
-        values = self.source.estimates([self.column(name)])
+        self.read_estimates([self.column(name)])
+        values = self._estimates[self.column(name)][:, None]
         lanes, starts = self.pairs["lane"].to_numpy(), self.pairs["started"].to_numpy()
         ends = starts + self.pairs["seconds"].to_numpy()
         opened = self.pairs.groupby("lane")["started"].min().to_dict()
@@ -201,3 +226,28 @@ class Study:
                 rows.append([ends[place], means.pairs, *row])
         rows.append([ends.max(), len(ends), *self.findings.table[self.column(name), :4]])
         return pd.DataFrame(rows, columns=["seconds", "pairs", *list(COLUMNS)[:4]])
+
+    def spans(self) -> list[Span]:
+        """Every pair in its lane, in the order of their ends.
+
+        The store has no times of an unfinished pair. It gets the gap that it left in its lane.
+        """
+        roster, elapsed = self.facts.roster, self.facts.elapsed
+        rows = self.pairs[["lane", "started", "seconds"]].itertuples(name=None)
+        spans = [
+            Span(i, lane, start, start + seconds, "finished") for i, lane, start, seconds in rows
+        ]
+        state = "cancelled" if self.facts.has_ended else "running"
+        unfinished = [(index, lane, state) for index, lane in roster.open.items()]
+        unfinished += [(index, entry.lane, "failed") for index, entry in roster.failed.items()]
+        by_lane: dict[int, list[Span]] = defaultdict(list)
+        for span in spans:
+            by_lane[span.lane].append(span)
+        opening = min((span.start for span in spans), default=0.0)
+        for index, lane, state in unfinished:
+            others = by_lane[lane]
+            place = bisect(others, index, key=lambda span: span.pair)
+            start = others[place - 1].end if place else opening
+            end = others[place].start if place < len(others) else elapsed
+            spans.append(Span(index, lane, start, max(start, end), state))
+        return sorted(spans, key=lambda span: span.end)

@@ -2,11 +2,14 @@
 
 import json
 import sys
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from cpm_dask.cli.options import json_option, storage_option
+from cpm_dask.errors import InputError
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -30,13 +33,46 @@ def print_result(result: "Result", *, as_json: bool, every_row: bool = False) ->
         show(result._as_text(every_row=every_row))
 
 
+def _write(path: str, write: Callable[[str], None]) -> None:
+    from cpm_dask.views.text import printable
+
+    write(path)
+    click.echo(f"Wrote {printable(path)}", err=True)
+
+
 @click.command()
 @click.argument("store")
 @json_option
 @click.option("--all", "every_row", is_flag=True, help="Print every row of a long table.")
+@click.option("--csv", metavar="FILE", help="Also write the estimates as CSV.")
+@click.option("--netcdf", metavar="FILE", help="Also write them, and each pair's, as netCDF.")
 @storage_option
-def summary(store: str, as_json: bool, every_row: bool, storage_options: dict[str, Any]) -> None:
+def summary(
+    store: str,
+    as_json: bool,
+    every_row: bool,
+    csv: str | None,
+    netcdf: str | None,
+    storage_options: dict[str, Any],
+) -> None:
     """Print the estimates in STORE, which may still be being written."""
     from cpm_dask.result import load
 
-    print_result(load(store, storage_options=storage_options), as_json=as_json, every_row=every_row)
+    if csv and netcdf and Path(csv).resolve() == Path(netcdf).resolve():
+        raise InputError("--csv and --netcdf name the same file. Give each its own.")
+    result = load(store, storage_options=storage_options)
+    for path, write in ((csv, result.to_csv), (netcdf, result.to_netcdf)):
+        if path is not None:
+            _write(path, write)
+    print_result(result, as_json=as_json, every_row=every_row)
+
+
+@click.command()
+@click.argument("store")
+@click.option("-o", "--output", metavar="FILE.html", required=True, help="The file to write.")
+@storage_option
+def report(store: str, output: str, storage_options: dict[str, Any]) -> None:
+    """Write the estimates, plots and diagnostics of STORE as one HTML file that works offline."""
+    from cpm_dask.result import load
+
+    _write(output, load(store, storage_options=storage_options).report)

@@ -1,5 +1,6 @@
 """Every use of the scheduler's internals. If they change, runs go on without the page."""
 
+import asyncio
 import json
 import logging
 from collections.abc import Callable, Mapping
@@ -39,10 +40,15 @@ class _EstimatesHandler(web.RequestHandler):
     def initialize(self, runs: Runs) -> None:
         self._runs = runs
 
-    def get(self) -> None:
+    async def get(self) -> None:
+        # Findings never change, so a thread can write out thousands of them while the loop goes on.
+        found = {name: run.findings for name, run in self._runs().items()}
+        body = await asyncio.to_thread(
+            lambda: json.dumps({name: findings.to_json() for name, findings in found.items()})
+        )
         self.set_header("Content-Type", "application/json")
         self.set_header("X-Content-Type-Options", "nosniff")
-        self.write(json.dumps({name: run.findings.to_json() for name, run in self._runs().items()}))
+        self.write(body)
 
 
 def mount_dashboard(scheduler: Scheduler, runs: Runs) -> str | None:

@@ -13,7 +13,7 @@ from cpm_dask.store.location import Location
 from cpm_dask.store.pairs import require_shared
 from cpm_dask.store.reader import StoreReader
 from cpm_dask.views import text
-from cpm_dask.views.progress import SHOWN_ESTIMATES, showing_progress
+from cpm_dask.views.progress import ASKED_ESTIMATES, SHOWN_ESTIMATES, showing_progress
 
 if TYPE_CHECKING:
     from cpm_dask.analysis.study import PairSource
@@ -81,12 +81,12 @@ class Run:
 
     def _wait(self, timeout: float | None, *, progress: bool) -> None:
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        with showing_progress(self.name, self.dashboard_link, enabled=progress) as show:
-            show(self._poll(SHOWN_ESTIMATES, 0.0))
+        with showing_progress(self.dashboard_link, enabled=progress) as show:
+            show(self._poll(ASKED_ESTIMATES, 0.0))
             while self._final is None:
                 if (left := deadline - time.monotonic()) <= 0:
                     raise TimeoutError(f'The run "{self.name}" goes on after {timeout} s.')
-                show(self._poll(SHOWN_ESTIMATES, min(_POLL, left)))
+                show(self._poll(ASKED_ESTIMATES, min(_POLL, left)))
 
     def result(self, timeout: float | None = None, *, progress: bool = False) -> "Result":
         """Wait for the run to end, and return its result. If the run failed, raise its error.
@@ -126,4 +126,18 @@ class Run:
             stop_cluster(self._link.client)
 
     def __repr__(self) -> str:
-        return text.plain(text.describe_run(self._poll(SHOWN_ESTIMATES, 0.0), self.store))
+        try:
+            status = self._poll(ASKED_ESTIMATES, 0.0)
+        except CpmError as error:
+            return text.printable(f"Run {self.name}: {error}\nStore: {self.store}")
+        return text.plain(text.describe_run(status, self.store, SHOWN_ESTIMATES))
+
+    def _repr_html_(self) -> str | None:
+        from cpm_dask.views import markup
+
+        try:
+            status = self._poll(ASKED_ESTIMATES, 0.0)
+        except CpmError:
+            return None  # The notebook falls back on the text, which gives the reason.
+        link = self.dashboard_link if self._link.client.status == "running" else None
+        return markup.describe_run(status, SHOWN_ESTIMATES, link, [f"Store: {self.store}"])

@@ -1,22 +1,191 @@
-"""The live page in the Dask dashboard."""
+"""The live page in the Dask dashboard.
+
+It runs on the scheduler's event loop. So an update reads one statistic's history and one page of
+the table, sends only what has changed, and does nothing at all for a run that has not.
+"""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
+import numpy as np
+from bokeh import models
 from bokeh.document import Document
-from bokeh.models.widgets.markups import PreText
+from bokeh.models.widgets.inputs import Select
+from bokeh.models.widgets.markups import Div
 
+from cpm_dask.analysis.findings import Findings, status_of
 from cpm_dask.analysis.live import LiveRun
-from cpm_dask.views import text
+from cpm_dask.views import markup, text
+from cpm_dask.views.figures import canvas
+from cpm_dask.views.figures.chains import MeetingTimes
+from cpm_dask.views.figures.convergence import Convergence
+from cpm_dask.views.figures.graph import EdgeMatrix
+from cpm_dask.views.figures.lanes import Lanes
+from cpm_dask.views.figures.temperatures import Temperatures
+
+Runs = Callable[[], Mapping[str, LiveRun]]
+
+_MILLISECONDS = 500
+_TABLE_ROWS = 10
+_CARD: dict[str, str | None] = {
+    "background": "white",
+    "border": "1px solid #e3e7ec",
+    "border-radius": "8px",
+    "padding": "10px 14px",
+    "box-sizing": "border-box",
+    "color": canvas.INK,
+    "overflow-x": "auto",
+}
+_DIV_CSS = markup.CSS + ".bk-clearfix { width: 100%; } .cpm table { width: 100%; }"
 
 
-def build_page(document: Document, runs: Callable[[], Mapping[str, LiveRun]]) -> None:
+def build_page(document: Document, runs: Runs) -> None:
     """Fill one browser session's document, and keep it up to date."""
-    page = PreText()
+    page = Page(runs)
+    page.update()
+    document.title = "Dask: posterior estimates"
+    document.add_root(page.root)
+    document.add_periodic_callback(page.update, _MILLISECONDS)
 
-    def update() -> None:
-        results = (text.describe_result(r.facts, r.findings, r.store) for r in runs().values())
-        page.text = "\n\n".join(map(text.plain, results)) or "There is no run yet."
 
-    update()
-    document.add_root(page)
-    document.add_periodic_callback(update, 500)
+def _div(name: str) -> Div:
+    return Div(
+        name=name, sizing_mode="stretch_width", disable_math=True, stylesheets=[_DIV_CSS], margin=0
+    )
+
+
+def _card(content: Any, basis: int) -> models.Column:
+    """A box that shares its row in proportion to `basis` pixels, or wraps if it cannot get them."""
+    styles = _CARD | {"flex": f"{basis} 1 {basis}px", "min-width": "0", "align-self": "stretch"}
+    return models.Column(children=[content], styles=styles)
+
+
+def _row(*children: Any) -> models.Row:
+    styles: dict[str, str | None] = {"flex-wrap": "wrap"}
+    return models.Row(
+        children=list(children), sizing_mode="stretch_width", spacing=10, styles=styles
+    )
+
+
+class Page:
+    """One visitor's view. It follows the newest run until the visitor chooses another."""
+
+    def __init__(self, runs: Runs) -> None:
+        self._runs = runs
+        self._pinned = ""
+        self._shown: tuple[Findings | None, str] = (None, "")
+        self._names: tuple[str, ...] = ()
+        self._is_updating = False
+
+        self._run = Select(title="Run", name="run", width=210)
+        self._statistic = Select(title="Statistic", name="statistic", width=210)
+        self._run.on_change("value", self._on_run)
+        self._statistic.on_change("value", self._on_statistic)
+        self._head, self._table, self._foot = _div("head"), _div("table"), _div("foot")
+        self._warnings = _div("warnings")
+        self._convergence, self._meetings = Convergence(), MeetingTimes()
+        self._lanes, self._temperatures, self._edges = Lanes(), Temperatures(), EdgeMatrix()
+        for view in (self._meetings, self._lanes, self._temperatures):
+            view.plot.height = 280
+
+        self._choices = models.Row(children=[self._run, self._statistic])
+        self._head.styles = {"flex": "1 1 560px"}
+        top = models.Column(children=[_row(self._head, self._choices), self._warnings])
+        top.update(styles=_CARD, sizing_mode="stretch_width")
+        self._edge_card = _card(self._edges.plot, 600)
+        self._estimates = _row(_card(self._convergence.plot, 640), _card(self._table, 520))
+        self._estimates.update(
+            sizing_mode=None, styles={"flex-wrap": "wrap", "flex": "640 1 640px"}
+        )
+        self._body = models.Column(
+            children=[
+                _row(self._edge_card, self._estimates),
+                _row(
+                    _card(self._lanes.plot, 460),
+                    _card(self._meetings.plot, 380),
+                    _card(self._temperatures.plot, 380),
+                ),
+                self._foot,
+            ],
+            sizing_mode="stretch_width",
+            spacing=10,
+        )
+        self.root = models.Column(
+            children=[top, self._body], sizing_mode="stretch_width", spacing=10, margin=(4, 0)
+        )
+
+    def _on_run(self, attr: str, old: str, new: str) -> None:
+        if not self._is_updating:
+            self._pinned = new
+            self.update()
+
+    def _on_statistic(self, attr: str, old: str, new: str) -> None:
+        if not self._is_updating:
+            self.update()
+
+    def update(self) -> None:
+        """Bring the page up to date."""
+        self._is_updating = True
+        try:
+            self._update(self._runs())
+        finally:
+            self._is_updating = False
+
+    def _update(self, runs: Mapping[str, LiveRun]) -> None:
+        self._body.visible = self._choices.visible = bool(runs)
+        if not runs:
+            self._head.text, self._warnings.text = markup.wrap(markup.parts.no_run()), ""
+            return
+        name = self._pinned if self._pinned in runs else next(reversed(list(runs)))
+        self._run.update(options=[(each, canvas.label(each)) for each in runs], value=name)
+        run = runs[name]
+        self._offer_statistics(run.findings.names)
+        if self._shown[0] is not run.findings or self._shown[1] != self._statistic.value:
+            self._shown = (run.findings, self._statistic.value)
+            self._show_statistic(run)
+            self._show_run(run)
+
+    def _offer_statistics(self, names: tuple[str, ...]) -> None:
+        if names != self._names:
+            self._names, chosen = names, self._statistic.value
+            self._statistic.update(
+                options=[(name, text.printable(name)) for name in names],
+                value=chosen if chosen in names or not names else names[0],
+            )
+
+    def _show_statistic(self, run: LiveRun) -> None:
+        names, findings = self._names, run.findings
+        if not names:
+            self._convergence.show(None, np.empty((0, 6)))
+            self._table.text = markup.wrap(markup.parts.page_of_estimates({}, None, ""))
+            return
+        column = names.index(self._statistic.value) if self._statistic.value in names else 0
+        self._convergence.show(names[column], run.convergence(column))
+        start = column - column % _TABLE_ROWS
+        page = slice(start, start + _TABLE_ROWS)
+        rows = findings._replace(names=names[page], table=findings.table[page]).to_json()
+        shortened = ""
+        if len(names) > _TABLE_ROWS:
+            shortened = (
+                f"Rows {start + 1:,} to {start + len(names[page]):,} of {len(names):,}: the table "
+                "follows the chosen statistic."
+            )
+        self._table.text = markup.wrap(
+            markup.parts.page_of_estimates(rows["estimates"], names[column], shortened)
+        )
+
+    def _show_run(self, run: LiveRun) -> None:
+        facts, findings, parts = run.facts, run.findings, markup.parts
+        status = status_of(facts, findings, 0)
+        self._head.text = markup.wrap(parts.head(status))
+        self._warnings.text = markup.wrap(parts.warnings(status["warnings"]))
+        self._warnings.visible = bool(findings.warnings)
+        self._foot.text = markup.wrap(
+            parts.note(text.settings_line(facts)), parts.note(f"Store: {run.store}")
+        )
+        self._meetings.show(findings.meeting_times, facts.plan)
+        self._lanes.show(run.spans(), facts.roster.started)
+        self._temperatures.show(facts)
+        self._edge_card.visible = "nodes" in facts.model
+        if self._edge_card.visible:
+            self._edges.show(facts.model["nodes"], findings.table)

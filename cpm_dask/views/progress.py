@@ -1,33 +1,33 @@
-"""Live progress on standard error: redrawn in a terminal, and a line now and then elsewhere."""
+"""Live progress: redrawn in a notebook or a terminal, and a line now and then elsewhere."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 
+from cpm_dask.analysis.facts import ENDINGS
 from cpm_dask.views import text
 
 SHOWN_ESTIMATES = 8
+#: One more tells whether any are left out.
+ASKED_ESTIMATES = SHOWN_ESTIMATES + 1
 Show = Callable[[Mapping[str, Any]], None]
 
 
-def completed_share(status: Mapping[str, Any]) -> float:
-    """How far a run has come, from 0 to 1."""
-    if status["budget"]:
-        return float(min(1.0, status["elapsed"] / status["budget"]))
-    return float(status["pairs"]["finished"] / (status["pairs_wanted"] or float("inf")))
-
-
 @contextmanager
-def showing_progress(name: str, dashboard_link: str | None, *, enabled: bool) -> Iterator[Show]:
+def showing_progress(dashboard_link: str | None, *, enabled: bool) -> Iterator[Show]:
     """A function to call with each new status."""
     if not enabled:
         yield lambda status: None
+        return
+    if _is_in_a_notebook():
+        yield from _in_a_cell(dashboard_link)
         return
     if dashboard_link:
         print(f"Dashboard: {dashboard_link}", file=sys.stderr, flush=True)
@@ -37,10 +37,43 @@ def showing_progress(name: str, dashboard_link: str | None, *, enabled: bool) ->
     with Live(console=Console(stderr=True), transient=True, auto_refresh=False) as live:
 
         def show(status: Mapping[str, Any]) -> None:
-            bar = ProgressBar(1.0, completed_share(status), width=60)
-            live.update(Group(text.describe_run(status), bar), refresh=True)
+            bar = ProgressBar(1.0, text.completed_share(status), width=60)
+            live.update(Group(text.describe_run(status, most=SHOWN_ESTIMATES), bar), refresh=True)
 
         yield show
+
+
+def _is_in_a_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _in_a_cell(dashboard_link: str | None) -> Iterator[Show]:
+    """One output that is replaced in place, which needs no widgets."""
+    from cpm_dask.views import markup
+
+    handle = import_module("IPython.display").DisplayHandle()
+    latest: Mapping[str, Any] | None = None
+
+    def bundle(status: Mapping[str, Any], link: str | None, *lines: str) -> dict[str, str]:
+        return {
+            "text/html": markup.describe_run(status, SHOWN_ESTIMATES, link, lines),
+            "text/plain": text.plain(text.describe_run(status, most=SHOWN_ESTIMATES)),
+        }
+
+    def show(status: Mapping[str, Any]) -> None:
+        nonlocal latest
+        send, latest = handle.display if latest is None else handle.update, status
+        send(bundle(status, dashboard_link), raw=True)
+
+    try:
+        yield show
+    finally:
+        # The result speaks for itself, and the dashboard may close with the run.
+        if latest is not None:
+            lines = [] if latest["phase"] in ENDINGS else ["This is where the wait was cut short."]
+            brief = {**latest, "estimates": {}, "warnings": []}
+            handle.update(bundle(brief, None, *lines), raw=True)
 
 
 def _line_printer() -> Show:

@@ -14,7 +14,8 @@ from cpm_dask.analysis.facts import RunFacts
 from cpm_dask.analysis.findings import Findings
 
 MOST_ROWS = 40
-_NOTE = (
+HEADINGS = ("statistic", "mean", "mcse", "95% Monte Carlo interval", "posterior sd")
+NOTE = (
     "The interval bounds the Monte Carlo error of the posterior mean. It is not a credible "
     "interval: the posterior's own spread is its sd."
 )
@@ -46,19 +47,23 @@ def duration(seconds: float) -> str:
     return f"{minutes} min {whole:02} s" if minutes else f"{whole} s"
 
 
+def estimate_cells(row: Mapping[str, float | None]) -> tuple[str, str, str, str]:
+    """One estimate of a JSON object, under the `HEADINGS` that follow its name."""
+    mean, mcse, lower, upper = (
+        rounded(row[column], row["mcse"]) for column in ("mean", "mcse", "ci_lower", "ci_upper")
+    )
+    interval = "-" if row["ci_lower"] is None else f"{lower} to {upper}"
+    return mean, mcse, interval, "-" if row["sd"] is None else f"{row['sd']:.3g}"
+
+
 def estimates_table(estimates: Mapping[str, Mapping[str, float | None]]) -> Table:
     """The estimates of a JSON object."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column("statistic", overflow="fold")
-    for heading in ("mean", "mcse", "95% Monte Carlo interval", "posterior sd"):
+    table.add_column(HEADINGS[0], overflow="fold")
+    for heading in HEADINGS[1:]:
         table.add_column(heading, justify="right", overflow="fold")
     for name, row in estimates.items():
-        mean, mcse, lower, upper = (
-            rounded(row[column], row["mcse"]) for column in ("mean", "mcse", "ci_lower", "ci_upper")
-        )
-        interval = "-" if row["ci_lower"] is None else f"{lower} to {upper}"
-        sd = "-" if row["sd"] is None else f"{row['sd']:.3g}"
-        table.add_row(Text(printable(name)), mean, mcse, interval, sd)
+        table.add_row(Text(printable(name)), *estimate_cells(row))
     return table
 
 
@@ -66,6 +71,20 @@ def pair_counts(pairs: Mapping[str, int]) -> str:
     """Such as "62 pairs finished, 2 cancelled"."""
     others = [f", {pairs[state]:,} {state}" for state in ("cancelled", "failed") if pairs[state]]
     return f"{pairs['finished']:,} pairs finished{''.join(others)}"
+
+
+def completed_share(status: Mapping[str, Any]) -> float:
+    """How far a run has come, from 0 to 1."""
+    if status["budget"]:
+        return float(min(1.0, status["elapsed"] / status["budget"]))
+    return float(status["pairs"]["finished"] / (status["pairs_wanted"] or math.inf))
+
+
+def settings_line(facts: RunFacts) -> str:
+    """The settings that matter most."""
+    names = ("seed", "method", "particles", "pimh_probability", "burn_in", "length", "lag")
+    used = facts.settings
+    return "Settings: " + ", ".join(f"{n}={used[n]}" for n in names if used[n] is not None)
 
 
 def progress_line(status: Mapping[str, Any]) -> str:
@@ -87,13 +106,18 @@ def warning_lines(warnings: list[dict[str, str]]) -> list[RenderableType]:
     ]
 
 
-def describe_run(status: Mapping[str, Any], store: str | None = None) -> RenderableType:
-    """A run in progress, from `Run.status`."""
+def describe_run(
+    status: Mapping[str, Any], store: str | None = None, most: int = MOST_ROWS
+) -> RenderableType:
+    """A run in progress, from `Run.status`, with at most `most` estimates."""
     parts: list[RenderableType] = [
         Text(f"Run {printable(status['name'])}: {progress_line(status)}")
     ]
     if status["estimates"]:
-        parts.append(estimates_table(status["estimates"]))
+        parts.append(estimates_table(dict(list(status["estimates"].items())[:most])))
+        if len(status["estimates"]) > most:
+            parts.append(Text(f"... only the first {most} statistics are shown."))
+        parts.append(Text(NOTE, "dim"))
     if store is not None:
         parts += [*warning_lines(status["warnings"]), Text(f"Store: {printable(store)}")]
     return Group(*parts)
@@ -113,15 +137,11 @@ def describe_result(
         parts += ["", estimates_table(answer["estimates"])]
         if (hidden := len(findings.names) - len(answer["estimates"])) > 0:
             parts.append(Text(f"... and {hidden:,} more: see summary() or summary --all."))
-        parts += ["", Text(_NOTE, "dim")]
+        parts += ["", Text(NOTE, "dim")]
     if math.isfinite(findings.log_evidence.mean):
         value, error = findings.log_evidence
         parts.append(Text(f"Log evidence: {rounded(value, error)} (mcse {rounded(error, error)})"))
-    names = ("seed", "method", "particles", "pimh_probability", "burn_in", "length", "lag")
-    chosen = [
-        f"{name}={facts.settings[name]}" for name in names if facts.settings[name] is not None
-    ]
-    parts += [Text(f"Settings: {', '.join(chosen)}"), Text(f"Store: {printable(store)}")]
+    parts += [Text(settings_line(facts)), Text(f"Store: {printable(store)}")]
     return Group(*parts, *warning_lines(answer["warnings"]))
 
 

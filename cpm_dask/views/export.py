@@ -1,0 +1,72 @@
+"""A result as CSV and as netCDF, and the writing of a file that the user has named."""
+
+import csv
+import io
+import math
+import os
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+
+from cpm_dask.analysis.findings import COLUMNS
+from cpm_dask.analysis.study import Study
+from cpm_dask.errors import InputError
+
+_INTERVAL = "95% Monte Carlo error of the mean (not a credible interval)"
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_LARGEST_NETCDF_VARIABLE = 2**31 - 4
+
+
+def as_text(name: str) -> str:
+    """A name that no spreadsheet takes for a formula. Removing one leading ' gives it back."""
+    is_risky = name.lstrip().startswith(_FORMULA_STARTS) or name.startswith(("\t", "\r", "'"))
+    return f"'{name}" if is_risky else name
+
+
+def csv_bytes(study: Study) -> bytes:
+    """The summary in full precision, in UTF-8."""
+    names, buffer = study.sampled()[0].names, io.StringIO()
+    csv.writer(buffer).writerow(["statistic", *COLUMNS, "interval"])
+    writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
+    for name, row in zip(names, study.findings.table.tolist(), strict=True):
+        writer.writerow([as_text(name), *("" if math.isnan(x) else x for x in row), _INTERVAL])
+    return buffer.getvalue().encode(errors="backslashreplace")
+
+
+def netcdf_bytes(study: Study) -> bytes:
+    """`Result.to_xarray` as netCDF 3, which SciPy writes and every netCDF library reads."""
+    from cpm_dask.analysis.dataset import to_dataset
+
+    if 8 * len(study.sampled()[0].names) * len(study.pairs) > _LARGEST_NETCDF_VARIABLE:
+        raise InputError(
+            "The pairs' estimates exceed the 2 GiB that a netCDF 3 variable can hold. Install "
+            'h5netcdf and use to_xarray().to_netcdf(path, engine="h5netcdf"), or export CSV.'
+        )
+    return bytes(to_dataset(study).to_netcdf(engine="scipy"))
+
+
+def write(path: str | os.PathLike[str], make: Callable[[], bytes], store: str) -> None:
+    """Write what `make` returns. A file that is there stays whole until the new one is."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in str(path):
+        raise InputError("Give the path of a file on this machine to write to.")
+    try:
+        named = Path(path).expanduser()
+        target = named.resolve()
+        if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+            raise InputError(f"{path} is a folder. Give the name of a file to write.")
+        if target.is_relative_to(Path(store).resolve()):
+            raise InputError(f"{path} is inside the run's store. Write it somewhere else.")
+        if named.exists() and not named.is_file():  # A pipe or a device must not be replaced.
+            named.write_bytes(make())
+            return
+        draft = target.with_name(f".cpm-{secrets.token_hex(6)}.partial")
+        try:
+            with draft.open("xb") as file:
+                file.write(make())
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None

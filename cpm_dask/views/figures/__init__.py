@@ -1,0 +1,1 @@
+"""Each figure, once. Those that the dashboard shows are classes whose `show` takes new numbers."""

@@ -1,0 +1,126 @@
+"""A finished run's figures by kind, and how one shows itself in a notebook."""
+
+import html
+from collections.abc import Callable
+from functools import partial
+
+from bokeh.embed import file_html
+from bokeh.resources import INLINE
+
+from cpm_dask.analysis.study import Study
+from cpm_dask.errors import InputError
+from cpm_dask.views.figures import canvas, chains, estimates, graph, histogram
+from cpm_dask.views.figures.canvas import Figure
+from cpm_dask.views.figures.convergence import Convergence
+from cpm_dask.views.figures.lanes import Lanes
+from cpm_dask.views.figures.temperatures import Temperatures
+
+MOST_TRACES = 1000
+_MOST_SPANS = 5000
+
+
+def _estimates(study: Study, name: str | None) -> Figure:
+    names = study.sampled()[0].names
+    rows = [row for row, each in enumerate(names) if name in (None, each, estimates.family(each))]
+    rows = rows or [study.column(str(name))]
+    return estimates.estimates([names[row] for row in rows], study.findings.table[rows])
+
+
+def _histogram(study: Study, name: str | None) -> Figure:
+    layout = study.sampled()[0]
+    if name is None:
+        name = layout.names[layout.binned[0] if len(layout.binned) else 0]
+    cells, column = study.histogram(name), study.column(name)
+    credible = study.credible_interval(column, 0.95)
+    return histogram.histogram(name, cells, study.findings.table[column], credible)
+
+
+def _convergence(study: Study, name: str | None) -> Figure:
+    name = study.sampled()[0].names[0] if name is None else name
+    view = Convergence()
+    view.show(name, study.convergence(name).to_numpy(dtype=float))
+    return view.plot
+
+
+def _variance_time(study: Study, name: str | None) -> Figure:
+    layout, plan = study.sampled()
+    name = layout.names[0] if name is None else name
+    table, pairs = study.variance_time(name, MOST_TRACES), study.counted
+    return chains.variance_time(name, table, plan, min(pairs, MOST_TRACES), pairs)
+
+
+def _meeting_times(study: Study) -> Figure:
+    view = chains.MeetingTimes()
+    view.show(study.findings.meeting_times, study.sampled()[1])
+    return view.plot
+
+
+def _total_variation(study: Study) -> Figure:
+    return chains.total_variation(study.total_variation_bound(), study.sampled()[1])
+
+
+def _lanes(study: Study) -> Figure:
+    spans, view = study.spans()[-_MOST_SPANS:], Lanes()
+    is_inferred = any(span.state != "finished" for span in spans)
+    note = "An unfinished pair is drawn over the gap that it left." if is_inferred else ""
+    view.show(spans, study.facts.roster.started, note)
+    return view.plot
+
+
+def _temperatures(study: Study) -> Figure:
+    view = Temperatures()
+    view.show(study.facts)
+    return view.plot
+
+
+def _edges(study: Study) -> Figure:
+    view = graph.EdgeMatrix()
+    view.show(study.graph().nodes, study.findings.table)
+    return view.plot
+
+
+_OF_A_STATISTIC: dict[str, Callable[[Study, str | None], Figure]] = {
+    "estimates": _estimates,
+    "histogram": _histogram,
+    "convergence": _convergence,
+    "variance_time": _variance_time,
+}
+_OF_THE_RUN: dict[str, Callable[[Study], Figure]] = {
+    "meeting_times": _meeting_times,
+    "total_variation": _total_variation,
+    "lanes": _lanes,
+    "temperatures": _temperatures,
+    "edges": _edges,
+    "graph": lambda study: graph.median_graph(study.graph()),
+}
+KINDS = (*_OF_A_STATISTIC, *_OF_THE_RUN)
+
+
+def draw(study: Study, kind: str, statistic: str | None = None) -> Figure:
+    """One figure."""
+    if kind not in KINDS:
+        raise InputError(f"There is no plot {kind!r}. The kinds are {', '.join(KINDS)}.")
+    if kind in _OF_A_STATISTIC:
+        return _OF_A_STATISTIC[kind](study, statistic)
+    if statistic is not None:
+        raise InputError(f'The plot "{kind}" is of the whole run, and takes no statistic.')
+    return _OF_THE_RUN[kind](study)
+
+
+def self_displaying(plot: Figure) -> Figure:
+    """Make a figure draw itself as a cell's value, with no `output_notebook` and no network."""
+    plot.max_width = canvas.WIDTH
+    # On the instance, since a subclass would be a new Bokeh model that no browser knows.
+    plot._repr_html_ = partial(_framed, plot)
+    return plot
+
+
+def _framed(plot: Figure) -> str:
+    """A frame with its own BokehJS, which outlives the kernel and meets no other version."""
+    height = sum(panel.height for panel in getattr(plot, "children", [plot]))
+    page = html.escape(file_html(plot, INLINE, title="cpm-dask"), quote=False)
+    page = page.replace('"', "&quot;")
+    return (
+        f'<iframe title="Plot" style="border:0;background:white;width:100%;height:{height + 8}px;'
+        f'max-width:{plot.max_width or canvas.WIDTH}px" srcdoc="{page}"></iframe>'
+    )

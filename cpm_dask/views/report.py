@@ -1,0 +1,142 @@
+"""The report: one HTML file with everything in it, which needs no network."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from bokeh.document import Document
+from bokeh.embed import components
+from bokeh.resources import Resources
+from markupsafe import Markup
+
+from cpm_dask.analysis.findings import status_of
+from cpm_dask.analysis.study import Study
+from cpm_dask.errors import InputError, StoreError
+from cpm_dask.views import markup, plots, text
+
+_MOST_FEATURED = 12
+_MOST_FEATURED_EDGES = 4
+
+
+class _Section(NamedTuple):
+    """Figures under a heading. Words stand in for one that cannot be drawn."""
+
+    title: str
+    note: str
+    items: list[Any]
+
+
+def report_bytes(study: Study) -> bytes:
+    """The whole file."""
+    facts, sections = study.facts, list(_sections(study))
+    figures = [item for section in sections for item in section.items if not isinstance(item, str)]
+    document = Document()
+    with document.models.freeze():  # Otherwise each figure sets off a walk over all the others.
+        for figure in figures:
+            document.add_root(figure)
+    script, divs = components(figures)
+    places = iter(divs)
+    for section in sections:
+        section.items[:] = [
+            item if isinstance(item, str) else Markup(next(places)) for item in section.items
+        ]
+    extra, table_notes = _further_columns(study) if study.findings.names else ({}, [])
+    goal = {name: value for name, value in vars(facts.goal).items() if value is not None}
+    if "budget" in goal:
+        goal["budget"] = f"{goal['budget']:g} s"
+    page = markup.templates.get_template("report.html").render(
+        status=status_of(facts, study.findings),
+        extra=extra,
+        table_notes=table_notes,
+        sections=sections,
+        settings={
+            name: "left open" if value is None else value for name, value in facts.settings.items()
+        },
+        model=facts.model,
+        run={"started": facts.created, **goal, **_health(study)},
+        versions=facts.versions,
+        css=markup.CSS,
+        bokeh_js=Markup(Resources("inline", components=["bokeh"], log_level="warn").render_js()),
+        script=Markup(script),
+    )
+    return page.encode(errors="backslashreplace")
+
+
+def _sections(study: Study) -> Iterator[_Section]:
+    def draw(kind: str, statistic: str | None = None) -> Any:
+        try:
+            return plots.draw(study, kind, statistic)
+        except (InputError, StoreError) as error:
+            return markup.parts.note(f"No {kind.replace('_', ' ')} plot. {error}")
+
+    names, table = study.findings.names, study.findings.table
+    if not names:
+        yield _Section("Diagnostics", "", [draw("lanes"), draw("temperatures")])
+        return
+    yield _Section("", "", [draw("estimates")])
+    if "nodes" in study.facts.model:
+        yield _Section("Graph", "", [draw("edges"), draw("graph")])
+        edges = math.comb(len(study.facts.model["nodes"]), 2)
+        columns = np.argsort(-table[:edges, 1], kind="stable")[:_MOST_FEATURED_EDGES].tolist()
+        kinds, which = ["convergence"], f"The {len(columns)} edges with the largest errors"
+    else:
+        columns = np.flatnonzero(table[:, -1] != 0)[:_MOST_FEATURED].tolist() or [0]
+        kinds, which = ["histogram", "convergence"], f"The first {len(columns)} that vary"
+    study.read_estimates(columns)
+    note = f"{which}, of {len(names):,} statistics. Result.plot draws any other."
+    yield _Section(
+        "One statistic at a time",
+        note if len(columns) < len(names) else "",
+        [draw(kind, names[column]) for column in columns for kind in kinds],
+    )
+    yield _Section(
+        "Diagnostics",
+        "" if study.findings.warnings else "The run raised no warning.",
+        [
+            *map(draw, ("meeting_times", "total_variation", "lanes", "temperatures")),
+            draw("variance_time", names[columns[0]]),
+        ],
+    )
+
+
+def _further_columns(study: Study) -> tuple[dict[str, list[str]], list[str]]:
+    """The columns that need histograms or traces, and what the reader should know of them."""
+    extra, notes = {}, []
+    try:
+        bounds = study.credible_intervals(0.95).to_numpy()
+        spreads = study.findings.table[:, -1]
+        extra["95% credible interval"] = list(map(_interval, bounds[:, 0], bounds[:, 2], spreads))
+        if np.isnan(bounds).any():
+            notes.append("A credible bound is missing where no histogram was kept that reaches it.")
+    except StoreError as error:
+        notes.append(f"No credible intervals. {error}")
+    try:
+        times = study.autocorrelation_time(plots.MOST_TRACES)
+        extra["autocorrelation time"] = [f"{t:.2f}" if math.isfinite(t) else "-" for t in times]
+        if study.counted > plots.MOST_TRACES:
+            notes.append(f"Autocorrelation times are from the first {plots.MOST_TRACES:,} pairs.")
+    except StoreError as error:
+        notes.append(f"No autocorrelation times. {error}")
+    return extra, notes
+
+
+def _interval(lower: float, upper: float, sd: float) -> str:
+    if math.isnan(lower) and math.isnan(upper):
+        return "-"
+    if lower.is_integer() and upper.is_integer():
+        return f"{lower:z.0f} to {upper:z.0f}"
+    return f"{text.rounded(lower, sd / 2)} to {text.rounded(upper, sd / 2)}"
+
+
+def _health(study: Study) -> dict[str, str]:
+    if not len(pairs := study.pairs):
+        return {}
+    times = pairs["meeting_time"]
+    health = {
+        "meeting time": f"median {times.median():g}, longest {times.max()}",
+        "seconds a pair": f"{pairs['seconds'].mean():.3g}",
+    }
+    if not math.isnan(spread := study.findings.log_z_spread):
+        health["sd of log Z"] = f"{spread:.2g} (1 or less is healthy)"
+    return health
