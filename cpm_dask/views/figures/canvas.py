@@ -95,8 +95,8 @@ def add_hover(plot: Figure, renderers: list[Any], fields: dict[str, str], **opti
     )
 
 
-def add_legend(plot: Figure, entries: dict[str, Any]) -> Legend:
-    """A key in one row above the frame, where it hides nothing."""
+def add_legend(plot: Figure, entries: dict[str, Any]) -> list[Any]:
+    """A key in one row above the frame, where it hides nothing. Returns its items."""
     legend = Legend(
         items=[LegendItem(label=text, renderers=[each]) for text, each in entries.items()],
         orientation="horizontal",
@@ -109,11 +109,11 @@ def add_legend(plot: Figure, entries: dict[str, Any]) -> Legend:
         glyph_width=16,
         label_height=14,
         spacing=12,
-        padding=0,
         margin=4,
     )
+    legend.update(padding=0)
     plot.add_layout(legend, "above")
-    return legend
+    return list(legend.items)
 
 
 class Caption:

@@ -37,7 +37,7 @@ class Lanes:
         plot.x_range.range_padding = 0.03
         plot.ygrid.visible = False
         canvas.whole_ticks(plot.yaxis)
-        self._key = dict(zip(_COLOURS, canvas.add_legend(plot, self._bars).items, strict=True))
+        self._key = dict(zip(_COLOURS, canvas.add_legend(plot, self._bars), strict=True))
         self._caption = canvas.Caption(plot, columns=66)
         fields = {"pair": "@pair{0}", "lane": "@lane{0}", "seconds": "@start{0.00} to @end{0.00}"}
         canvas.add_hover(plot, list(self._bars.values()), fields)

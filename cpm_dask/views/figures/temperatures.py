@@ -48,14 +48,15 @@ class Temperatures:
             self._caption.show("The adaptation has not chosen the temperatures yet.")
             return
         count = len(outline.temperatures)
-        moves = np.array(outline.steps) * (plan.step_factor if plan else 1)
+        factor, final_moves = (plan.step_factor, plan.final_moves) if plan else (1, 0)
+        moves = np.append(factor * np.array(outline.steps), final_moves)
         canvas.put(
             self._source,
-            stage=np.arange(1, count + 1),
-            temperature=outline.temperatures,
+            stage=np.arange(1, count + 2),
+            temperature=[*outline.temperatures, 1.0],
             moves=moves,
         )
-        self._moves.end = 2.2 * float(moves.max(initial=1))
+        self._moves.end = 1.3 * float(moves.max(initial=1))
         note = (
             f"A sweep goes from α = {outline.start_temperature:.3g} to the posterior, α = 1, by "
             f"way of {count} temperature{'' if count == 1 else 's'}."

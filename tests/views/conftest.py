@@ -1,0 +1,3 @@
+from tests.views.samples import empty, result, wide
+
+__all__ = ["empty", "result", "wide"]

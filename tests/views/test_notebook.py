@@ -1,0 +1,90 @@
+"""In a real kernel: the tutorial, live progress, and an interrupt."""
+
+import json
+import re
+
+import nbformat
+import pytest
+from jupyter_client.manager import start_new_kernel
+from nbclient import NotebookClient
+
+from tests.statistical import ROOT, reference
+
+TUTORIAL = ROOT / "examples" / "tutorial.ipynb"
+
+
+@pytest.fixture(autouse=True)
+def private_folders(monkeypatch, tmp_path):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+
+
+def test_the_tutorial_is_stored_without_outputs():
+    cells = nbformat.read(TUTORIAL, 4).cells
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_and_is_right(tmp_path):
+    notebook = nbformat.read(TUTORIAL, 4)
+    notebook.cells.append(
+        nbformat.v4.new_code_cell("import json; print(json.dumps(kept.to_dict()))")
+    )
+    NotebookClient(notebook, timeout=500, resources={"metadata": {"path": tmp_path}}).execute()
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+    def shown(source, kind="text/html"):
+        return [
+            o.data[kind]
+            for cell in cells
+            if source in cell.source
+            for o in cell.outputs
+            if "data" in o
+        ]
+
+    progress, table = shown("cpm.estimate(")
+    assert "12 of 12" in progress
+    assert "not a credible interval" in table
+    assert [page[:7] for page in shown(".plot(")] == ["<iframe"] * 5
+    assert "/cpm" in shown("cpm.submit(")[0]
+    assert shown(".abs().max()", "text/plain") == ["np.float64(0.0)"]
+    answer, truth = json.loads(cells[-1].outputs[0].text), reference("eight_schools")["estimates"]
+    assert answer["pairs"]["finished"] == 24
+    for name in ("mu", "tau"):
+        found = answer["estimates"][name]
+        assert abs(found["mean"] - truth[name]["mean"]) < 4 * found["mcse"]
+
+
+_ENDLESS = """
+import cpm_dask as cpm
+from scipy import stats
+model = cpm.Model({"x": stats.norm()}, lambda p: -p["x"] ** 2)
+result = cpm.estimate(
+    model, budget="1h", particles=16, burn_in=1, length=20, lag=1, store="run.zarr",
+    workers=1, dashboard_address="127.0.0.1:0",
+)
+print("kept", len(result.pairs()), len(cpm.load("run.zarr").pairs()))
+"""
+
+
+@pytest.mark.slow
+def test_progress_is_live_and_an_interrupt_keeps_what_has_finished(tmp_path):
+    manager, kernel = start_new_kernel(startup_timeout=120, cwd=str(tmp_path))
+    seen, printed = [], []
+
+    def watch(message):
+        content = message["content"]
+        printed.append(content.get("text", ""))
+        if message["msg_type"] == "update_display_data" and max(seen, default=0) < 3:
+            seen.append(int(re.search(r"(\d+) pairs finished", content["data"]["text/plain"])[1]))
+            if seen[-1] >= 3:
+                manager.interrupt_kernel()
+
+    try:
+        reply = kernel.execute_interactive(_ENDLESS, output_hook=watch, timeout=300)
+    finally:
+        kernel.stop_channels()
+        manager.shutdown_kernel()
+    assert reply["content"]["status"] == "ok", reply["content"].get("traceback")
+    returned, stored = map(int, re.search(r"kept (\d+) (\d+)", "".join(printed)).groups())
+    assert returned == stored >= seen[-1] >= 3
