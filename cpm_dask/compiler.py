@@ -33,3 +33,8 @@ def compiled_fast(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile into each caller, so that a loop around the call can still be vectorised."""
     return _compile(function, fastmath=_FAST, forceinline=True)
+
+
+def inlined_in_order(function: Function) -> Function:
+    """The same, for arithmetic that relies on how each step rounds."""
+    return _compile(function, fastmath={"contract"}, forceinline=True)

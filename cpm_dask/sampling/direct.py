@@ -20,8 +20,6 @@ class DirectKernel(CoupledKernel):
     """The target's `move` and `coupled_move` as an outer kernel."""
 
     def __init__(self, spec: Spec) -> None:
-        self.cursor = 0
-        self.sweep_reports = {}
         self._spec = spec
 
     def start(self, rng: Generator) -> ChainState:

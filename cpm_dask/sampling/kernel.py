@@ -1,5 +1,6 @@
 """The contract between a pair and the Markov kernel that it couples."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -29,12 +30,21 @@ def have_met(first: ChainState, second: ChainState) -> bool:
     )
 
 
+@dataclass
+class Memory:
+    """All that a kernel remembers between steps, so that a pair can be paused and restored."""
+
+    #: Unconditional sweeps used so far. Nothing else changes in a way that a pause must undo.
+    cursor: int = 0
+    #: The latest batch of sweeps, and its number.
+    batch: list[ChainState] = field(default_factory=list)
+    number: int = -1
+    #: For each batch so far, a row of log evidence and drift for each of its sweeps.
+    reports: dict[int, Floats] = field(default_factory=dict)
+
+
 class CoupledKernel(Protocol):
     """A Markov kernel that leaves the posterior invariant, with a coupling of itself."""
-
-    #: All that the kernel remembers between steps, so that a pair can be paused and restored.
-    cursor: int
-    sweep_reports: dict[int, Floats]
 
     def start(self, rng: Generator) -> ChainState:
         """Draw X_0."""

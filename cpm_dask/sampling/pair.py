@@ -13,7 +13,7 @@ import numpy as np
 from cpm_dask.errors import NeverMet
 from cpm_dask.sampling.direct import DirectKernel
 from cpm_dask.sampling.estimator import Window
-from cpm_dask.sampling.kernel import ChainState, CoupledKernel, have_met
+from cpm_dask.sampling.kernel import ChainState, CoupledKernel, Memory, have_met
 from cpm_dask.sampling.outcome import Pair
 from cpm_dask.sampling.particle_mcmc import ParticleKernel
 from cpm_dask.sampling.spec import Spec
@@ -38,7 +38,7 @@ class Progress:
     lagging_trace: list[tuple[float, Floats]] = field(default_factory=list)
     random_state: Any = None
     cursor: int = 0
-    sweep_reports: dict[int, Floats] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
 
 
 class Chains:
@@ -53,11 +53,11 @@ class Chains:
         self._rng = stream(plan.seed, *key, 0)
         if self.progress.random_state is not None:
             self._rng.bit_generator.state = self.progress.random_state
+        memory = self.progress.memory
+        memory.cursor = self.progress.cursor
         self._kernel: CoupledKernel = (
-            ParticleKernel(spec, key) if plan.method == "particle" else DirectKernel(spec)
+            ParticleKernel(spec, key, memory) if plan.method == "particle" else DirectKernel(spec)
         )
-        self._kernel.cursor = self.progress.cursor
-        self._kernel.sweep_reports = self.progress.sweep_reports
 
     @property
     def is_done(self) -> bool:
@@ -81,7 +81,7 @@ class Chains:
         if lagging is not None and have_met(leading, lagging):
             now.meeting_time, lagging = step, None
         now.step, now.leading, now.lagging = step, leading, lagging
-        now.random_state, now.cursor = rng.bit_generator.state, kernel.cursor
+        now.random_state, now.cursor = rng.bit_generator.state, now.memory.cursor
         self._record(leading, lagging)
 
     def _record(self, leading: ChainState, lagging: ChainState | None) -> None:

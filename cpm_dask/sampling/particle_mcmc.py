@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.sampling.conditional import CompilesSweeps, Sweep, TargetMover, conditional_sweep
-from cpm_dask.sampling.kernel import ChainState, CoupledKernel, StatePair
+from cpm_dask.sampling.kernel import ChainState, CoupledKernel, Memory, StatePair
 from cpm_dask.sampling.smc import batch_size, run_sweeps, summarise
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.start import draw_start
@@ -25,17 +25,13 @@ def accept(log_u: float, proposal: ChainState, state: ChainState) -> ChainState:
 class ParticleKernel(CoupledKernel):
     """Particle MCMC for one pair, which reads its unconditional sweeps from a stream."""
 
-    def __init__(self, spec: Spec, key: tuple[int, ...]) -> None:
+    def __init__(self, spec: Spec, key: tuple[int, ...], memory: Memory | None = None) -> None:
         plan = spec.plan
-        self.cursor = 0
-        self.sweep_reports = {}
-        self._spec, self._key = spec, key
+        self._spec, self._key, self._memory = spec, key, memory or Memory()
         self._keep_paths = plan.pimh_probability < 1
         # The sweeps that the first l steps are expected to use: a count that no value influences.
         self._evidence_sweeps = 1 + int(plan.pimh_probability * max(plan.length, plan.lag))
         self._size = batch_size(spec, self._evidence_sweeps, keep_paths=self._keep_paths)
-        self._batch_number = -1
-        self._batch: list[ChainState] = []
         compiled = None
         if self._keep_paths and isinstance(spec.target, CompilesSweeps):
             compiled = spec.target.compiled_sweep(spec.stages, plan.particles)
@@ -69,25 +65,25 @@ class ParticleKernel(CoupledKernel):
     def reports(self) -> Floats:
         numbers = range(math.ceil(self._evidence_sweeps / self._size))
         for number in numbers:
-            if number not in self.sweep_reports:
+            if number not in self._memory.reports:
                 self._run_batch(number)
-        return np.concatenate([self.sweep_reports[number] for number in numbers])
+        return np.concatenate([self._memory.reports[number] for number in numbers])
 
     def _uses_pimh(self, rng: Generator) -> bool:
         return not self._keep_paths or rng.random() < self._spec.plan.pimh_probability
 
     def _next_sweep(self) -> ChainState:
-        number, place = divmod(self.cursor, self._size)
-        if number != self._batch_number:
+        number, place = divmod(self._memory.cursor, self._size)
+        if number != self._memory.number:
             self._run_batch(number)
-        self.cursor += 1
-        return self._batch[place]
+        self._memory.cursor += 1
+        return self._memory.batch[place]
 
     def _run_batch(self, number: int) -> None:
         rng = stream(self._spec.plan.seed, *self._key, 1 + number)
         sweeps = run_sweeps(rng, self._spec, self._size, keep_paths=self._keep_paths)
         summaries = summarise(rng, self._spec, sweeps.particles, sweeps.weights)
-        self._batch = [
+        self._memory.batch = [
             ChainState(
                 None if sweeps.paths is None or log_z == -math.inf else sweeps.paths[place],
                 log_z,
@@ -95,8 +91,8 @@ class ParticleKernel(CoupledKernel):
             )
             for place, log_z in enumerate(sweeps.log_z.tolist())
         ]
-        self._batch_number = number
-        self.sweep_reports[number] = np.column_stack([sweeps.log_evidence, sweeps.drift])
+        self._memory.number = number
+        self._memory.reports[number] = np.column_stack([sweeps.log_evidence, sweeps.drift])
 
     def _conditional_step(self, rng: Generator, states: list[ChainState]) -> list[ChainState]:
         """A conditional sweep for each chain. One with Z = 0 has no path, and starts afresh."""

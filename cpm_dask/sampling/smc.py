@@ -21,8 +21,8 @@ from cpm_dask.sampling.weights import (
     reweight_and_resample,
 )
 
-_BATCH_PARTICLES = 4096
 _BATCH_VALUES = 2**22
+_BATCH_WORK = 2**24
 _MOST_ROUNDS = 64
 _ROUNDS_PER_HISTOGRAM = 4
 
@@ -108,7 +108,14 @@ def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats)
 
 
 def batch_size(spec: Spec, sweeps: int, *, keep_paths: bool = False) -> int:
-    """How many of `sweeps` sweeps to run at once: evenly many, in cache and within memory."""
-    values = spec.adapted.outline.width * (len(spec.stages) + 1 if keep_paths else 1)
-    most = max(1, min(_BATCH_PARTICLES, _BATCH_VALUES // values) // spec.plan.particles)
-    return math.ceil(sweeps / math.ceil(sweeps / most))
+    """How many of `sweeps` sweeps to run at once: evenly many, and within memory.
+
+    A pair cannot be paused inside a batch, so a batch of costly sweeps is also kept short.
+    """
+    width = spec.adapted.outline.width
+    particles = min(
+        spec.target.advice().batch_particles,
+        _BATCH_VALUES // (width * (len(spec.stages) + 1 if keep_paths else 1)),
+        _BATCH_WORK // (width * (1 + sum(spec.steps) + spec.plan.final_moves)),
+    )
+    return math.ceil(sweeps / math.ceil(sweeps / max(1, particles // spec.plan.particles)))

@@ -40,8 +40,8 @@ class Advice(NamedTuple):
     #: Start from α₀ > 0 by rejection sampling: an upper bound on the log-likelihood, and the
     #: share of prior draws to accept.
     rejection_start: tuple[float, float] | None = None
-    #: Whether the target has kernels to compile, which a tiny run on each worker then does.
-    is_compiled: bool = True
+    #: The most particles that it pays to move at once, over sweeps that run side by side.
+    batch_particles: int = 4096
 
 
 class Target(Protocol):
@@ -88,6 +88,10 @@ class Target(Protocol):
     def advice(self) -> Advice:
         """Defaults that suit this target."""
         return Advice()
+
+    def stand_in(self) -> "Target":
+        """A target that calls the same compiled kernels, for warming up; cheaper, if need be."""
+        return self
 
     def direct_coupling(self, method: str) -> "Target":
         """The target whose `coupled_move` at temperature 1 makes two chains meet by itself."""

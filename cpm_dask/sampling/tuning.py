@@ -33,6 +33,7 @@ _PILOT_SHARE = 0.12  # Of the time that is left after the adaptation.
 _FEWEST_PAIRS, _FEWEST_PER_LANE, _AIMED_PER_LANE = 24, 6, 30
 _FEWEST_STEPS = 5  # In a pair under a budget, however costly a sweep should be.
 _LONGEST = 2000
+_SMALLEST_BATCH = 1024
 _FEWEST_PAIRS_FOR_TARGET = 30
 
 
@@ -43,7 +44,7 @@ class Clock(NamedTuple):
     lanes: Callable[[], int]
 
     def longest_pair(self) -> float:
-        """Seconds that still let each lane finish several pairs, and all enough for an error bar."""
+        """Seconds that let each lane finish several pairs, and all enough for an error bar."""
         return self.seconds_left() / max(_FEWEST_PER_LANE, _FEWEST_PAIRS / self.lanes())
 
 
@@ -186,7 +187,8 @@ class Tuner:
         lag = burn_in
         if given.burn_in is not None:
             burn_in = given.burn_in
-        length = 10 * max(burn_in, 1)
+        # PIMH's sweeps run side by side, and a small batch of them costs much what a full one does.
+        length = max(10 * max(burn_in, 1), is_pimh * (_SMALLEST_BATCH // plan.particles - 1))
         if given.length is not None:
             length = given.length
         elif self._clock:

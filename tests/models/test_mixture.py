@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -37,7 +41,7 @@ def test_the_cached_likelihood_is_the_formula_before_and_after_moves(components,
 @pytest.mark.parametrize("rho", [0, 0.5, 1])
 def test_it_agrees_with_quadrature(name, rho):
     model, truth = problems.mixture(name)
-    pairs = run_pairs(model, 100, seed=1, pimh_probability=rho, length=12)
+    pairs = run_pairs(model, 100, seed=1, particles=128, pimh_probability=rho, length=12)
     assert_estimates(pairs, truth)
     assert_evidence(pairs, reference(name)["log_evidence"]["mean"])
 
@@ -88,3 +92,12 @@ def test_the_compiled_sweep_is_the_plain_one(monkeypatch):
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(cpm.InputError, match=message):
         Mixture(*arguments)
+
+
+@pytest.mark.slow
+def test_the_kernels_are_right_with_no_wide_vectors_and_no_fused_multiplication(tmp_path):
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", __file__, "-k", "polynomial or cached_likelihood"]
+    done = subprocess.run(command, env=os.environ | generic, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+    assert "17 passed" in done.stdout

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from cpm_dask.compiler import compiled_fast, inlined
+from cpm_dask.compiler import compiled_fast, inlined, inlined_in_order
 from cpm_dask.sampling.target import Floats
 
 _LOG2_E = 1 / math.log(2)
@@ -25,17 +25,21 @@ _C = tuple(
 )
 
 
-@inlined
+# Adding this rounds to a whole number, and leaves that plus the exponent's bias in the low bits.
+_ROUNDER = 1.5 * 2**52 + 1023
+
+
+@inlined_in_order
 def exp2_negative(magnitude: float) -> float:
     """2 ** −magnitude. Past 1000 it stays at 2 ** −1000, which vanishes beside the ratio 1."""
-    exponent = -min(magnitude, 1000.0)
-    whole = np.rint(exponent)
-    r = exponent - whole
+    magnitude = magnitude if magnitude < 1000.0 else 1000.0
+    rounded = _ROUNDER - magnitude
+    r = (_ROUNDER - rounded) - magnitude
     square = r * r
     # Two short chains of multiplications run side by side, where one long one would wait.
     odd = (((_C[0] * square + _C[2]) * square + _C[4]) * square + _C[6]) * square + _C[8]
     even = (((_C[1] * square + _C[3]) * square + _C[5]) * square + _C[7]) * square + _C[9]
-    power = np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)
+    power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
     return float((1.0 + r * (even + r * odd)) * power)
 
 
@@ -45,10 +49,10 @@ def _two_components(data: Floats, first: float, second: float) -> float:
     slope = 2 * half * _LOG2_E
     total = 0.0
     for start in range(0, len(data), 6 * _CHUNK):
-        chunk = data[start : start + 6 * _CHUNK]
         squares, product = 0.0, 1.0
-        for index in range(len(chunk)):
-            distance = abs(chunk[index] - middle)
+        # An unsigned index needs no check for wrapping around, which would stop vectorisation.
+        for index in range(np.uint64(start), np.uint64(min(start + 6 * _CHUNK, len(data)))):
+            distance = abs(data[index] - middle)
             squares += (distance - half) * (distance - half)
             product *= 1.0 + exp2_negative(slope * distance)
         total += math.log(product) - squares / 2

@@ -94,7 +94,8 @@ class Mixture(Target):
 
     def advice(self) -> Advice:
         if self._is_fitted:
-            return Advice(adapt_ess=0.6)
+            # Sweeps are cheap, and with more particles PIMH wastes fewer of them.
+            return Advice(adapt_ess=0.6, particles=(512, 8192))
         return Advice(adapt_particles=10_000, adapt_ess=0.8, adapt_correlation=0.95)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:

@@ -1,5 +1,6 @@
 """Calls into the user's code, with errors that say which function failed and at what values."""
 
+import math
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -76,13 +77,14 @@ class DrawFunction(NamedTuple):
     def __call__(self, parameters: Parameters, pack: Callable[[Any], Any] | None = None) -> Floats:
         """The function's values, with the draws on the first axis; `pack` makes them an array."""
         count, parts = len(next(iter(parameters.values()))), []
-        for start in range(0, count, self.batch_size if self.vectorized else 1):
+        stride = math.ceil(count / math.ceil(count / self.batch_size)) if self.vectorized else 1
+        for start in range(0, count, stride):
             poll()
-            rows = slice(start, start + self.batch_size) if self.vectorized else start
+            rows = slice(start, start + stride) if self.vectorized else start
             draws = {name: values[rows].copy() for name, values in parameters.items()}
             output = call(self.label, self.function, draws)
             part = as_numbers(self.label, pack(output) if pack else output)
-            size = min(self.batch_size, count - start)
+            size = min(stride, count - start)
             if self.vectorized and part.shape[:1] != (size,):
                 raise ModelError(
                     f"{self.label} returned shape {part.shape} for {size} draws, where shape "

@@ -13,10 +13,10 @@ from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import DrawFunction, as_numbers
+from cpm_dask.models.user.kernels import Mask
 from cpm_dask.models.user.metropolis import Shape, Walker
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.student import fit_student_mixture
-from cpm_dask.models.user.transforms import Mask
 from cpm_dask.sampling.target import Floats, Particles
 
 _MOST_LEAPS = 32

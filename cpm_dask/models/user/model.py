@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from cpm_dask.errors import InputError, ModelError
 from cpm_dask.models.user import checks
@@ -23,7 +24,7 @@ from cpm_dask.models.user.moves import (
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters, Prior
 from cpm_dask.models.user.space import Space, element_names
-from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target
+from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target, require_target
 from cpm_dask.settings import MAX_PARTICLES, whole_number
 
 MOST_STATISTICS = 20_000
@@ -128,7 +129,9 @@ class Model(Target):
     def advice(self) -> Advice:
         # A covariance takes many particles for each dimension.
         count = int(np.clip(256 * self._posterior.space.free, 2048, 16_384))
-        return Advice(adapt_particles=count, adapt_correlation=0.5, is_compiled=False)
+        likelihood = self._posterior.likelihood
+        batch = 4 * likelihood.batch_size if likelihood.vectorized else 1
+        return Advice(adapt_particles=count, adapt_correlation=0.5, batch_particles=batch)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         return self._posterior.draw_prior(rng, count)
@@ -156,6 +159,10 @@ class Model(Target):
 
     def mixing_statistics(self, particles: Particles) -> Floats:
         return particles[:, VALUES]
+
+    def stand_in(self) -> Target:
+        self.draw_prior(np.random.default_rng(0), 1)  # The user's code may compile too.
+        return require_target(Model({"x": stats.uniform()}, lambda draws: 100 * draws["x"]))
 
     def direct_coupling(self, method: str) -> Target:
         if method == "custom":

@@ -7,9 +7,9 @@ from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import DrawFunction, log_densities, show
+from cpm_dask.models.user.kernels import Mask, copy_rows
 from cpm_dask.models.user.space import Space
-from cpm_dask.models.user.transforms import Mask
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Particles
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Integers, Particles
 
 LOG_PRIOR = 1
 VALUES = slice(2, None)
@@ -58,21 +58,19 @@ class Posterior(NamedTuple):
 
         An infinite threshold is a rejection. The likelihood sees only the prior's support.
         """
-        rows = np.flatnonzero((threshold < np.inf) & self.space.is_inside(x))
-        log_prior = self._log_prior(x if len(rows) == len(x) else x[rows])
-        possible = np.isfinite(log_prior)
-        rows, log_prior = rows[possible], log_prior[possible]
-        accepted = np.zeros(len(x), dtype=bool)
-        if len(rows):
-            log_likelihood = self.log_likelihood(x if len(rows) == len(x) else x[rows])
-            rise = log_prior - particles[rows, LOG_PRIOR]
-            rise += temperature * (log_likelihood - particles[rows, LOG_LIKELIHOOD])
-            accepts = threshold[rows] < rise
-            rows = rows[accepts]
-            accepted[rows] = True
-            particles[rows, LOG_LIKELIHOOD] = log_likelihood[accepts]
-            particles[rows, LOG_PRIOR] = log_prior[accepts]
-            particles[rows, VALUES] = x[rows]
+        reached = np.full(particles.shape, -np.inf)
+        reached[:, VALUES] = x
+        is_possible = (threshold < np.inf) & self.space.is_inside(x)
+        rows = _chosen(is_possible)
+        reached[rows, LOG_PRIOR] = self._log_prior(x[rows])
+        is_possible &= np.isfinite(reached[:, LOG_PRIOR])
+        if is_possible.any():
+            rows = _chosen(is_possible)
+            reached[rows, LOG_LIKELIHOOD] = self.log_likelihood(x[rows])
+        rise = temperature * (reached[:, LOG_LIKELIHOOD] - particles[:, LOG_LIKELIHOOD])
+        rise += reached[:, LOG_PRIOR] - particles[:, LOG_PRIOR]
+        accepted: Mask = is_possible & (threshold < rise)
+        copy_rows(reached, particles, accepted)
         return accepted
 
     def _log_prior(self, x: Floats) -> Floats:
@@ -80,3 +78,8 @@ class Posterior(NamedTuple):
             return np.empty(0)
         total: Floats = self.space.log_prior_terms(x) @ np.ones(x.shape[1])
         return total
+
+
+def _chosen(rows: Mask) -> slice | Integers:
+    """An index for some rows, which makes no copy where it is all of them."""
+    return slice(None) if rows.all() else np.flatnonzero(rows)

@@ -117,7 +117,10 @@ def _univariate(name: str, prior: Any) -> Marginal:
     ):
         return Marginal(Support("integer", low, high), sample, prior.logpmf)
     log_density = prior.logpdf
-    if getattr(family, "name", None) == "norm":  # The commonest prior, at a tenth of SciPy's cost.
+    # The two commonest priors, at a tenth of SciPy's cost.
+    if getattr(family, "name", None) == "uniform":
+        log_density = np.zeros_like
+    elif getattr(family, "name", None) == "norm":
         centre, scale = prior.mean(), prior.std()
         log_density = lambda x: -0.5 * np.square((x - centre) / scale)  # noqa: E731
     return Marginal(Support("interval", low, high), sample, log_density)

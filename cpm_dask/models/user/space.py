@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import as_numbers, call, log_densities, show
+from cpm_dask.models.user.kernels import Mask, rows_between
 from cpm_dask.models.user.priors import (
     Marginal,
     Parameters,
@@ -17,7 +18,7 @@ from cpm_dask.models.user.priors import (
     declared_support,
     marginal_of,
 )
-from cpm_dask.models.user.transforms import Increasing, Interval, Mask, Simplex, Transform
+from cpm_dask.models.user.transforms import Increasing, Interval, Simplex, Transform
 from cpm_dask.sampling.target import Floats, Integers
 
 _PROBE_DRAWS = 256
@@ -36,7 +37,7 @@ class Block(NamedTuple):
 class _Chart(NamedTuple):
     """The columns of x that one transform moves, and its coordinates in z."""
 
-    columns: Integers
+    columns: Integers | slice
     coordinates: slice
     transform: Transform
 
@@ -136,7 +137,9 @@ class Space:
         self._charts, self.free = [], 0
         for columns, transform in parts:
             coordinates = slice(self.free, self.free + transform.free)
-            self._charts.append(_Chart(columns, coordinates, transform))
+            is_run = columns[-1] - columns[0] + 1 == len(columns)  # A slice is far quicker.
+            place = slice(columns[0], columns[-1] + 1) if is_run else columns
+            self._charts.append(_Chart(place, coordinates, transform))
             self.free += transform.free
 
     @property
@@ -181,19 +184,19 @@ class Space:
 
     def require_support(self, x: Floats, label: str) -> None:
         """Refuse values that are NaN or out of bounds."""
-        is_allowed = ((x >= self.low) & (x <= self.high)).all(axis=1)
+        is_allowed = (x >= self.low) & (x <= self.high)
         if not is_allowed.all():
-            row = int(is_allowed.argmin())
+            row = int(np.argwhere(~is_allowed)[0, 0])
             with np.errstate(invalid="ignore"):
                 values = show(self.unflatten(x), row)
             raise ModelError(f"{label} gave {values}, which is outside the prior's support.")
 
     def is_inside(self, x: Floats) -> Mask:
         """Whether each row is one that the default moves may leave or enter."""
-        integers = x[:, self.discrete]
-        inside: Mask = np.all(
-            (integers >= self.low[self.discrete]) & (integers <= self.high[self.discrete]), axis=1
-        )
+        inside = np.ones(len(x), dtype=bool)
+        if len(columns := self.discrete):
+            integers = np.ascontiguousarray(x[:, columns])
+            inside = rows_between(integers, self.low[columns] - 0.5, self.high[columns] + 0.5)
         for chart in self._charts:
             inside &= chart.transform.is_inside(x[:, chart.columns])
         return inside
@@ -245,7 +248,7 @@ class Space:
         owners = [block for block in self.blocks for _ in range(math.prod(block.shape))]
         for chart in self._charts:
             rows = influence[chart.coordinates]
-            for row, column in zip(rows, chart.columns, strict=False):
+            for row, column in zip(rows, np.arange(self.width)[chart.columns], strict=False):
                 block = owners[column]
                 is_own_term = block.support.kind == "interval" and (
                     np.shape(block.support.low) == block.shape

@@ -45,14 +45,6 @@ class StudentMixture(NamedTuple):
         top: Floats = parts.max(axis=0)
         return top if len(parts) == 1 else top + np.log(np.exp(parts - top).sum(axis=0))
 
-    def spread(self, noise: Floats, components: Integers) -> Floats:
-        """Standard normal rows, each given the shape of its component."""
-        shaped: Floats = noise @ self.factors[0]
-        for number in range(1, len(self.weights)):
-            mine = components == number
-            shaped[mine] = noise[mine] @ self.factors[number]
-        return shaped
-
 
 def fit_student(z: Floats) -> tuple[StudentMixture, float]:
     """One component, and its mean log density."""

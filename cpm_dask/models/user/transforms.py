@@ -6,12 +6,11 @@ Each acts on a matrix with a row for each draw, and a column for each element of
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import expit, log_expit, log_softmax
+from scipy.special import expit, log_softmax
 
+from cpm_dask.models.user.kernels import Mask, from_interval, rows_between, to_interval
 from cpm_dask.sampling.target import Floats
 
-Mask = NDArray[np.bool_]
 _TINY = np.finfo(float).tiny
 
 
@@ -42,45 +41,27 @@ class Interval(Transform):
 
     def __init__(self, low: Floats, high: Floats) -> None:
         self.free = len(low)
-        has_low, has_high = np.isfinite(low), np.isfinite(high)
-        self._one, self._two = (
-            np.flatnonzero(has_low ^ has_high),
-            np.flatnonzero(has_low & has_high),
-        )
-        self._anchor = np.where(has_low, low, high)[self._one]
-        self._sign = np.where(has_low, 1.0, -1.0)[self._one]
-        self._low, self._high = low[self._two], high[self._two]
+        self._low, self._high = low, high
         self._least = np.maximum(np.nextafter(low, np.inf), low + _TINY)
         self._most = np.minimum(np.nextafter(high, -np.inf), high - _TINY)
 
     def forward(self, z: Floats) -> tuple[Floats, Floats]:
-        x, log_jacobian = z.copy(), np.zeros(len(z))
-        if len(self._one):
-            logs = self._sign * z[:, self._one]
-            x[:, self._one] = self._anchor + self._sign * np.exp(logs)
-            log_jacobian += logs.sum(axis=1)
-        if len(self._two):
-            logits = z[:, self._two]
-            x[:, self._two] = self._low + (self._high - self._low) * expit(logits)
-            log_jacobian += (2 * log_expit(logits) - logits).sum(axis=1)
-        return x, log_jacobian
+        return to_interval(np.ascontiguousarray(z), self._low, self._high)
 
     def inverse(self, x: Floats) -> Floats:
-        z, between = x.copy(), x[:, self._two]
-        z[:, self._one] = self._sign * np.log(self._sign * (x[:, self._one] - self._anchor))
-        z[:, self._two] = np.log(between - self._low) - np.log(self._high - between)
-        return z
+        return from_interval(np.ascontiguousarray(x), self._low, self._high)
 
     def pull_back(self, z: Floats, gradient: Floats) -> Floats:
-        pulled, share = gradient.copy(), expit(z[:, self._two])
-        slope = np.exp(self._sign * z[:, self._one])
-        pulled[:, self._one] = gradient[:, self._one] * slope + self._sign
-        slope = (self._high - self._low) * share * (1 - share)
-        pulled[:, self._two] = gradient[:, self._two] * slope + 1 - 2 * share
-        return pulled
+        has_low, has_high = np.isfinite(self._low), np.isfinite(self._high)
+        sign, both = 1.0 * has_low - has_high, has_low & has_high
+        pulled = gradient * np.exp(sign * z) + sign
+        share = expit(z[:, both])
+        slope = (self._high - self._low)[both] * share * (1 - share)
+        pulled[:, both] = gradient[:, both] * slope + 1 - 2 * share
+        return np.asarray(pulled)
 
     def is_inside(self, x: Floats) -> Mask:
-        return np.asarray(((x > self._least) & (x < self._most)).all(axis=1))
+        return rows_between(np.ascontiguousarray(x), self._least, self._most)
 
     def round_inwards(self, x: Floats) -> Floats:
         return np.clip(x, self._least, self._most)

@@ -68,13 +68,14 @@ def test_a_wrong_shape_explains_the_option_for_one_draw_at_a_time(log_likelihood
 
 
 def test_a_column_and_one_draw_at_a_time_give_the_same_bits_as_a_vector():
+    twice = {"twice": lambda p: 2 * p["x"]}
     models = [
-        cpm.Model(STANDARD, lambda p: -np.abs(p["x"] - 1), {"twice": lambda p: 2 * p["x"]}),
-        cpm.Model(STANDARD, lambda p: -np.abs(p["x"] - 1)[:, None], {"twice": lambda p: 2 * p["x"]}),
-        cpm.Model(STANDARD, lambda p: -abs(float(p["x"]) - 1), {"twice": lambda p: 2 * float(p["x"])},
-                  vectorized=False),
-    ]  # fmt: skip
-    vector, *others = (run_pairs(model, 1, seed=1, particles=20)[0].estimate for model in models)
+        cpm.Model(STANDARD, lambda p: -np.abs(p["x"] - 1), twice),
+        cpm.Model(STANDARD, lambda p: -np.abs(p["x"] - 1)[:, None], twice),
+        cpm.Model(STANDARD, lambda p: -abs(float(p["x"]) - 1), twice, vectorized=False),
+    ]
+    settings = {"seed": 1, "particles": 20, "length": 0, "lag": 1}
+    vector, *others = (run_pairs(model, 1, **settings)[0].estimate for model in models)
     assert others == [vector, vector]
 
 
