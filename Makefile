@@ -1,0 +1,43 @@
+# Every target makes its own virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BUDGET ?= 20s
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
+
+.PHONY: demo test test-slow lint bench coverage
+
+demo: $(VENV)/.has-core
+	@mkdir -p build
+	@set -e; store=build/faithful-$$(date +%Y%m%d-%H%M%S); \
+	$(BIN)/cpm-dask run mixture examples/data/faithful.csv --sd 6 --bounds 40 100 \
+		--budget $(BUDGET) --store $$store.zarr; \
+	$(BIN)/cpm-dask report $$store.zarr -o $$store.html
+
+test: $(VENV)/.has-test
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-test $(VENV)/.has-test-slow
+	$(PYTEST) -m slow
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.has-bench
+	@# It asks for an older NumPy than it needs, so it cannot be listed with the other peers.
+	$(BIN)/pip install --quiet --no-deps particles==0.4
+	$(BIN)/python -m tests.benchmarks.bench
+
+coverage: $(VENV)/.has-core
+	$(BIN)/python -m tests.benchmarks.coverage
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --constraint .ci/constraints.txt \
+		--editable ".$(if $(filter core,$*),,[$*])"
+	@touch $@
