@@ -120,6 +120,7 @@ def draw_from_prior(
 def step_by_columns(
     streams: Streams, particles: Particles, tally: Integers, data: Data, prior: Prior, law: Wishart
 ) -> int:
+    """One step of the column-wise kernel."""
     for row in range(len(particles)):
         state = unpack(particles[row], len(data.scatter))
         column_step(streams[row], state, law, new_sampler(prior, tally))
@@ -134,6 +135,7 @@ def step_by_columns(
 def step_by_edges(
     streams: Streams, particles: Particles, tally: Integers, data: Data, prior: Prior, law: Wishart
 ) -> int:
+    """One step of the paper's kernel. It has a loop of its own, to be compiled only if used."""
     for row in range(len(particles)):
         state = unpack(particles[row], len(data.scatter))
         edge_step(streams[row], state, law, new_sampler(prior, tally))

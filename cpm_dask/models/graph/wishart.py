@@ -37,9 +37,10 @@ class Sampler(NamedTuple):
 
 @compiled
 def new_sampler(prior: Prior, tally: Integers) -> Sampler:
-    """A sampler for one particle. Its chain starts on the empty graph."""
+    """A sampler for one particle. Its chain starts from a diagonal K."""
     chain = blank_state(len(prior.log_ratio))
     for node in range(len(chain.graph)):
+        chain.graph[node] = -1  # Like no graph, so the first draw finds every node changed.
         chain.precision[node, node] = prior.delta
         chain.covariance[node, node] = 1 / prior.delta
     return Sampler(prior, tally, chain)

@@ -55,11 +55,12 @@ def test_exact_draws_pass_the_chi_square_trace_test(name, delta):
 
 
 def test_approximate_draws_are_counted_and_close():
-    matrix = GRAPHS["random on 24"]
+    matrix = np.pad(GRAPHS["random on 24"], (0, 1))  # The last node has no edges.
     sample, tally = draws(matrix, 2000, exact_down_to=0.0)
     assert tally == [2000, 2000]
-    assert ((sample != 0) == (matrix | np.eye(24, dtype=bool))).all()
-    assert_chi_square(np.trace(sample, axis1=1, axis2=2), 24 * 3 + matrix.sum())
+    assert ((sample != 0) == (matrix | np.eye(25, dtype=bool))).all()
+    assert_chi_square(np.trace(sample, axis1=1, axis2=2), 25 * 3 + matrix.sum())
+    assert_chi_square(sample[:, -1, -1], 3)
 
 
 def test_a_hopeless_graph_gets_an_approximate_draw():
