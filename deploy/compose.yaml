@@ -39,6 +39,7 @@ services:
       - dask
       - worker
       - tcp://scheduler:8786
+      - --host=0.0.0.0
       - --nthreads=1
       - --no-nanny
       - --no-dashboard

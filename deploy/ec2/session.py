@@ -67,6 +67,7 @@ def cluster_options(plan: Plan, vpc: str, group: str) -> dict[str, Any]:
             "idle_timeout": abandoned,
         },
         "worker_options": {
+            "host": "0.0.0.0",
             "nworkers": plan.processes or -1,
             "nthreads": 1,
             "dashboard-address": "127.0.0.1:0",
