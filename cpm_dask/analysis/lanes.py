@@ -73,6 +73,12 @@ class Roster:
             self.lanes[lane].first = index
         return index
 
+    def lane_of(self, index: int) -> int:
+        """The lane for a pair whose record is lost: its own, if it is a lane's first or latest."""
+        return next(
+            (n for n, lane in enumerate(self.lanes) if index in (lane.first, lane.latest)), 0
+        )
+
     def owed(self) -> list[int]:
         """The lanes' first pairs that are unfinished."""
         return [lane.first for lane in self.lanes if lane.first in self.open]

@@ -58,7 +58,10 @@ def _see_through(options: dict[str, Any], start: Callable[["Client | None"], "Ru
             "--detach needs --scheduler: a cluster started here ends with this command."
         )
     with connected(options) as client:
-        run = start(client)
+        try:
+            run = start(client)
+        except KeyboardInterrupt:
+            raise click.exceptions.Exit(INTERRUPTED) from None
         if detaches:
             click.echo(json.dumps({"name": run.name, "store": run.store}) if as_json else run.name)
             return

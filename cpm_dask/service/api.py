@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Unpack
 
-import dask.config
-from dask.utils import parse_timedelta
 from distributed import Client
 
 from cpm_dask.errors import InputError, TrustWarning
@@ -185,10 +183,7 @@ def _start(
         )
     if client is None and not asks_for_local:
         client = _current_client()
-    limits = Limits(
-        store_patience=parse_timedelta(dask.config.get("cpm.store-patience", "120s")),
-        checkpoint_interval=parse_timedelta(dask.config.get("cpm.checkpoint-interval", "30s")),
-    )
+    limits = Limits.from_config()
     is_embedded = client is None
     link = Link(start_cluster(workers, dashboard_address) if client is None else client)
     try:

@@ -6,6 +6,7 @@ import itertools
 import logging
 import pickle
 import secrets
+import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError as FutureCancelled
 from typing import Any
@@ -23,7 +24,8 @@ logger = logging.getLogger(__name__)
 
 #: Dask gives a task up after a few of its workers have died. This many such rounds is no accident.
 _KILLED_ROUNDS = 3
-_BROADCAST_ATTEMPTS = 5
+#: Seconds. Dask takes five minutes to give up a machine that vanished without a word.
+_BROADCAST_PATIENCE = 600.0
 #: Seconds for stragglers to reach their next temperature and leave a checkpoint.
 _GRACE = 3.0
 
@@ -34,8 +36,9 @@ class Crew:
     def __init__(self, scheduler: Scheduler, client: Client, order: Order) -> None:
         self._scheduler, self._client, self._order = scheduler, client, pickle.dumps(order)
         self._token = secrets.token_hex(4)
-        self._broadcasts: list[str] = []
+        self._broadcasts: dict[str, asyncio.Task[None]] = {}
         self._futures: set[Future[Reply]] = set()
+        self._is_dismissed = False
 
     @property
     def threads(self) -> dict[str, int]:
@@ -46,19 +49,28 @@ class Crew:
     async def broadcast(self, label: str, payload: bytes) -> str:
         """Give every worker these bytes, now and when it joins. Returns the name for tasks."""
         name = f"cpm-{label}-{self._token}"
-        self._broadcasts.append(name)
-        for attempt in range(1, _BROADCAST_ATTEMPTS + 1):
+        # If the run stops meanwhile, `dismiss` still has to take back what was on its way.
+        self._broadcasts[name] = asyncio.create_task(self._register(name, payload))
+        await asyncio.shield(self._broadcasts[name])
+        return name
+
+    async def _register(self, name: str, payload: bytes) -> None:
+        deadline = time.monotonic() + _BROADCAST_PATIENCE
+        while not self._is_dismissed:
             try:
                 await self._client.register_plugin(Broadcast(self._order, payload), name=name)
             except ImportError as error:
                 raise RunError(f"A worker lacks cpm-dask ({error}). Install it there.") from None
             except OSError as error:  # A worker died as it was told.
-                if attempt == _BROADCAST_ATTEMPTS:
+                if time.monotonic() > deadline:
                     raise RunError(f"Cannot reach every worker: {error}") from None
-                await asyncio.sleep(attempt / 2)
+                await asyncio.sleep(0.5)
             else:
-                break
-        return name
+                return
+
+    async def _unregister(self, name: str) -> None:
+        await asyncio.gather(self._broadcasts[name], return_exceptions=True)
+        await self._client.unregister_worker_plugin(name)
 
     async def run(
         self, task: Callable[..., Reply], label: object, *arguments: Any, **options: Any
@@ -117,11 +129,12 @@ class Crew:
 
     async def dismiss(self) -> None:
         """Stop every task of the run, and take its broadcasts back."""
-        removals = [self._client.unregister_worker_plugin(name) for name in self._broadcasts]
+        self._is_dismissed = True
+        removals = asyncio.gather(*map(self._unregister, self._broadcasts), return_exceptions=True)
         # A worker that is unreachable or gone must not hold the run up.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_GRACE):
-                await asyncio.gather(*removals, return_exceptions=True)
+                await asyncio.shield(removals)
                 while self.threads and not all(future.done() for future in self._futures):
                     await asyncio.sleep(0.01)
         for future in self._futures:

@@ -1,7 +1,6 @@
 """One run, on the scheduler's event loop: adapt, broadcast, tune, sample, and stop on time."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import time
@@ -109,15 +108,19 @@ class Driver:
         """Run to the end, whatever happens."""
         self._scribe.start(self._fail)
         self._spawn(self._prepare_and_sample())
-        while self._ending is None:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._should_end.wait(), min(_TICK, self._seconds_left))
-            self._dispatch()
-            self.live.publish(find(self.facts, self._opened.tally))
+        self._spawn(self._keep_time())
+        await self._should_end.wait()
         try:
             await self._wind_down()
         finally:
             self.has_ended.set()
+
+    async def _keep_time(self) -> None:
+        """Notice the deadline and new workers, and publish the running estimates."""
+        while True:
+            await asyncio.sleep(min(_TICK, self._seconds_left))
+            self._dispatch()
+            self.live.publish(find(self.facts, self._opened.tally))
 
     def _tick(self) -> None:
         """Advance the run's clock, and credit the lanes."""

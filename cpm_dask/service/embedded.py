@@ -1,11 +1,12 @@
 """The cluster that a run starts for itself when it is given none. Everything binds to loopback."""
 
 import logging
+import os
 import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask.config
@@ -31,10 +32,13 @@ _CONFIG = {
 
 
 class _Worker(Worker):
-    """Ctrl-C reaches every process of a terminal or a notebook, and only the client should act."""
+    """Leaves the terminal to the client."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
+        # Ctrl-C reaches every process of a terminal or a notebook, and only the client should act.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
+        with suppress(OSError):  # What a model prints must not end up in the client's JSON.
+            os.dup2(2, 1)
         super().__init__(*arguments, **options)
 
 

@@ -73,6 +73,7 @@ def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collectio
 def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> Opened:
     # Whatever can be refused is refused before the store is touched.
     before = StoreReader(location).facts
+    _require_free(before.name, taken)
     _next_goal(before, goal)
     made_with = before.versions["python"].split(".")[:2]
     if before.model["kind"] == "model" and made_with != python_version().split(".")[:2]:
@@ -83,11 +84,8 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
     key = format.MODEL if before.outline is None else format.SPEC
     if (payload := format.read_sealed(location, key)) is None:
         raise Damaged(f"The store {location} has lost {key}, so it can be read but not resumed.")
-    if before.has_ended:
-        _require_free(before.name, taken)
     keeper, reader = Keeper.take_over(location)
     facts, roster = reader.facts, reader.facts.roster
-    _require_free(facts.name, taken)
 
     facts.goal = _next_goal(facts, goal)
     if goal is not None:
@@ -100,7 +98,7 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
     with keeper.beating(facts.state_json()):
         for index, record, is_compact in reader.records():
             if record is None:
-                again[index] = 0
+                again[index] = roster.lane_of(index)
             else:
                 opened.tally.add(record, roster)
                 opened.compactor.add(record, is_written=is_compact)

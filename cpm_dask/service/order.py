@@ -4,8 +4,10 @@ import platform
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import dask.config
+
 from cpm_dask.errors import InputError
-from cpm_dask.settings import Goal, Settings
+from cpm_dask.settings import Goal, Settings, parse_duration
 from cpm_dask.store.location import Location
 from cpm_dask.version import __version__
 
@@ -31,6 +33,21 @@ class Limits(NamedTuple):
     store_patience: float
     #: How often a long pair saves its progress.
     checkpoint_interval: float
+
+    @classmethod
+    def from_config(cls) -> "Limits":
+        """The limits as they are set just now."""
+        return cls(_seconds("cpm.store-patience", 120), _seconds("cpm.checkpoint-interval", 30))
+
+
+def _seconds(key: str, default: float) -> float:
+    value = dask.config.get(key, default)
+    try:
+        return parse_duration(value)
+    except InputError:
+        raise InputError(
+            f'The Dask setting {key} must be a positive duration such as "30s", not {value!r}.'
+        ) from None
 
 
 class NewRun(NamedTuple):

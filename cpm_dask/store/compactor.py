@@ -5,7 +5,7 @@ from collections import defaultdict
 from cpm_dask.analysis.lanes import Roster
 from cpm_dask.analysis.records import index_of
 from cpm_dask.sampling.target import Floats
-from cpm_dask.store.format import BLOCK_PAIRS
+from cpm_dask.store import format
 
 
 class Compactor:
@@ -17,16 +17,16 @@ class Compactor:
 
     def add(self, record: Floats, *, is_written: bool = False) -> None:
         """Take a finished pair's record."""
-        block = index_of(record) // BLOCK_PAIRS
+        block = index_of(record) // format.BLOCK_PAIRS
         self._blocks[block][index_of(record)] = record.copy()
         if not is_written:
             self._unwritten.add(block)
-        elif block not in self._unwritten and len(self._blocks[block]) == BLOCK_PAIRS:
+        elif block not in self._unwritten and len(self._blocks[block]) == format.BLOCK_PAIRS:
             del self._blocks[block]
 
     def due(self, roster: Roster, *, everything: bool) -> dict[int, dict[int, Floats]]:
         """The blocks to write now: those in which every pair has ended, or else all."""
-        waiting = {index // BLOCK_PAIRS for index in roster.open} | {roster.started // BLOCK_PAIRS}
+        waiting = {index // format.BLOCK_PAIRS for index in (*roster.open, roster.started)}
         blocks = self._unwritten if everything else self._unwritten - waiting
         return {block: self._blocks[block] for block in sorted(blocks)}
 

@@ -203,6 +203,7 @@ class Keeper:
 
     def compact(self, block: int, records: Mapping[int, Floats], started: int, count: int) -> None:
         """Write one block of the root's arrays from all its records, the marker last."""
+        self.require_lease()
         first = block * format.BLOCK_PAIRS
         rows = np.full((min(format.BLOCK_PAIRS, started - first), record_width(count)), np.nan)
         for index, record in records.items():

@@ -17,8 +17,8 @@ from zarr.storage import FsspecStore, LocalStore
 from cpm_dask.errors import CpmError, InputError, StoreError
 
 Value = TypeVar("Value")
-_USER_INFO = re.compile(r"(?<=://)[^/@\s]+@")
-_QUERY = re.compile(r"(?<=\w)\?[^\s]*=\S*")
+_USER_INFO = re.compile(r"(?<=://)[^/\s]+@")
+_QUERY = re.compile(r"(?<=\S)\?\S*=\S*")
 
 
 class Unreachable(StoreError):
@@ -54,7 +54,7 @@ class Location:
         """`text`, with every credential that this location knows blotted out."""
         for secret in (
             *_strings(self._options),
-            *re.findall(r"://[^/:@]*:([^/@]+)@", self._address),
+            *re.findall(r"://[^/:@]*:([^/]+)@", self._address),
         ):
             if len(secret) > 3 and "://" not in secret:
                 text = text.replace(secret, "***")
@@ -129,7 +129,10 @@ class Location:
             path = Path(self._address, key)
             partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}.partial")
             try:
-                partial.write_bytes(data)
+                with partial.open("wb") as file:
+                    file.write(data)
+                    file.flush()
+                    os.fsync(file.fileno())  # Or a machine that loses power may keep an empty file.
                 partial.replace(path)
             finally:
                 partial.unlink(missing_ok=True)
@@ -178,7 +181,9 @@ def _without_url_secrets(text: str) -> str:
 
 def _strings(value: object) -> list[str]:
     if isinstance(value, Mapping):
-        return [text for entry in value.values() for text in _strings(entry)]
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [text for entry in value for text in _strings(entry)]
     return [value] if isinstance(value, str) else []
 
 

@@ -14,7 +14,8 @@ class PairWriter:
     """Writes pairs. Each has chunks of its own, so writers never meet."""
 
     def __init__(self, location: Location, nonce: str) -> None:
-        self._location, self._nonce = location, nonce
+        self._location = location
+        self._require_present()
         require_shared(location, nonce)
         with location.translating("open"):
             self._records, self._traces, self._histograms = (

@@ -1,0 +1,45 @@
+"""A store has one driver at a time."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import cpm_dask as cpm
+from cpm_dask.store import keeper
+from cpm_dask.store.keeper import Keeper
+from cpm_dask.store.location import Location
+from tests.store.stores import Writing, make_facts
+
+
+def winners(attempt):
+    with ThreadPoolExecutor(4) as pool:
+        errors = [future.exception() for future in [pool.submit(attempt) for _ in range(4)]]
+    assert all(error is None or isinstance(error, cpm.StoreError) for error in errors)
+    return errors.count(None)
+
+
+def test_of_drivers_that_create_a_store_at_once_one_wins(tmp_path):
+    assert winners(lambda: Keeper.create(Location(tmp_path / "new"), make_facts(), b"")) == 1
+
+
+def test_of_drivers_that_resume_at_once_one_wins(tmp_path, monkeypatch):
+    location, together = Writing(Location(tmp_path)).close().location, threading.Barrier(4)
+    create = location.create
+
+    def create_together(key, data):
+        together.wait(60)
+        return create(key, data)
+
+    monkeypatch.setattr(location, "create", create_together)
+    assert winners(lambda: Keeper.take_over(location)) == 1
+
+
+def test_a_driver_that_was_taken_for_dead_writes_no_more(tmp_path, monkeypatch):
+    monkeypatch.setattr(keeper, "SILENCE", 0.0)
+    writing = Writing(Location(tmp_path)).add(2)
+    Keeper.take_over(writing.location)
+    for write in (writing.beat, lambda: writing.compact(everything=True)):
+        with pytest.raises(cpm.StoreError, match="Another driver has taken over"):
+            write()
+    assert cpm.load(tmp_path).pairs().empty

@@ -1,0 +1,65 @@
+"""Addresses, their secrets, and patience."""
+
+import errno
+
+import pytest
+
+import cpm_dask as cpm
+from cpm_dask.store.location import Location, Unreachable, patiently
+
+
+@pytest.mark.parametrize(
+    ("address", "shown"),
+    [
+        ("s3://bucket/run.zarr/", "s3://bucket/run.zarr"),
+        ("sftp://me:hunter2@host/run.zarr", "sftp://host/run.zarr"),
+        ("sftp://me:hun@ter2@host/run.zarr", "sftp://host/run.zarr"),
+        ("az://box/run.zarr?sv=1&sig=hunter2", "az://box/run.zarr"),
+        ("s3://bucket/run-?sig=hunter2", "s3://bucket/run-"),
+        ("file:///data/what?a=b", "/data/what?a=b"),
+    ],
+)
+def test_an_address_is_shown_without_its_secrets(address, shown):
+    assert str(Location(address)) == shown
+    assert repr(Location(address)) == f"Location({shown!r})"
+
+
+def test_a_librarys_error_is_passed_on_without_secrets():
+    options = {"secret": "hunter2", "client_kwargs": {"tokens": ["swordfish"]}}
+    location = Location("sftp://me:letmein@host/run", options)
+    with pytest.raises(cpm.StoreError) as caught, location.translating("read"):
+        raise OSError("refused hunter2, swordfish and letmein at https://host/a?signature=xyzzy")
+    assert "refused ***, *** and *** at https://host/a" in str(caught.value)
+    assert "xyzzy" not in str(caught.value)
+    assert caught.value.__suppress_context__
+
+
+@pytest.mark.parametrize(
+    ("number", "attempts"), [(errno.ENOSPC, 3), (errno.EIO, 3), (errno.EACCES, 1), (errno.EROFS, 1)]
+)
+def test_only_what_may_pass_is_tried_again(tmp_path, number, attempts):
+    tried = []
+
+    def write():
+        tried.append(None)
+        with Location(tmp_path).translating("write"):
+            if len(tried) < 3:
+                raise OSError(number, "no")
+
+    if attempts == 1:
+        with pytest.raises(cpm.StoreError, match="permissions"):
+            patiently(write, 60, bool)
+    else:
+        patiently(write, 60, bool)
+    assert len(tried) == attempts
+
+
+def test_patience_ends(tmp_path):
+    with pytest.raises(Unreachable, match=r"Cannot write a in the store .*gone"):
+        patiently(lambda: Location(tmp_path / "gone").write("a", b""), 0.2, bool)
+
+
+@pytest.mark.parametrize("address", ["nosuchprotocol://a/b", "", 7])
+def test_a_bad_address_is_a_clear_error(address):
+    with pytest.raises(cpm.CpmError, match=r"Protocol not known|must be a path or a URL"):
+        cpm.load(address)

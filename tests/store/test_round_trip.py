@@ -1,0 +1,96 @@
+"""Whatever is written, in whatever order, is what is read."""
+
+import json
+import tempfile
+from unittest import mock
+
+import numpy as np
+import xarray as xr
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+import cpm_dask as cpm
+from cpm_dask.analysis.facts import RunFacts
+from cpm_dask.analysis.lanes import Failure, Roster
+from cpm_dask.store import format
+from cpm_dask.store.compactor import Compactor
+from cpm_dask.store.location import Location
+from cpm_dask.store.reader import StoreReader
+from tests.store.stores import PLAN, Writing, make_facts, make_layout, make_pair, record_of
+
+names = st.lists(
+    st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), min_size=1),
+    min_size=1,
+    max_size=3,
+    unique=True,
+)
+
+
+def assert_reads_back(writing):
+    reader = StoreReader(writing.location)
+    read = {index: record for index, record, _ in reader.records()}
+    assert list(read) == sorted(writing.records)
+    for index, record in read.items():
+        np.testing.assert_array_equal(record, writing.records[index])
+    return reader
+
+
+@settings(max_examples=8, phases=[Phase.generate])  # Shrinking whole stores takes minutes.
+@given(names, st.integers(0, 1), st.integers(0, 9), st.data())
+def test_any_history_reads_back_exactly(names, binned, count, data):
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(format, "BLOCK_PAIRS", 4):
+        writing = Writing(Location(folder), names, binned=binned)
+        order = data.draw(st.permutations([writing.begin() for _ in range(count)]))
+        for index in order[data.draw(st.integers(0, 2)) :]:
+            steps = data.draw(st.sampled_from([0, 3, 6, 7, PLAN.max_steps]))
+            writing.finish(index, steps=steps, scale=data.draw(st.sampled_from([1e-300, 1, 1e70])))
+            writing.compact()
+        writing.beat()
+        assert_reads_back(writing)
+
+        reader = assert_reads_back(writing.close())
+        dataset = xr.open_zarr(folder, chunks=None)
+        assert dataset["statistic"].values.tolist() == names
+        assert np.flatnonzero(dataset["marker"].notnull()).tolist() == sorted(writing.pairs)
+        for index, pair in writing.pairs.items():
+            np.testing.assert_array_equal(reader.trace(index, len(pair.trace) - 1), pair.trace)
+            cells = pair.summary[2 * len(names) :]
+            np.testing.assert_array_equal(reader.histograms([index])[0], cells)
+
+
+@given(st.permutations(range(14)), st.integers(0, 14))
+def test_every_record_is_compacted_once_and_only_open_blocks_stay_in_memory(order, count):
+    layout, roster = make_layout("a"), Roster(started=14, open=dict.fromkeys(range(14), 0))
+    compactor, written = Compactor(), []
+
+    def write(*, everything):
+        for block, records in compactor.due(roster, everything=everything).items():
+            written.extend(records)
+            compactor.forget(block)
+
+    with mock.patch.object(format, "BLOCK_PAIRS", 4):
+        for index in order[:count]:
+            del roster.open[index]
+            compactor.add(record_of(make_pair(layout, index)))
+            write(everything=False)
+        whole = [i for i in range(12) if not any(j // 4 == i // 4 for j in roster.open)]
+        assert sorted(written) == whole
+        write(everything=True)
+    assert sorted(written) == sorted(order[:count])
+
+
+@given(st.floats(0, 1e9), st.dictionaries(st.integers(0, 99), st.text()), st.text())
+def test_the_state_survives_json(elapsed, messages, error):
+    failed = {index: Failure(1, "raised", message) for index, message in messages.items()}
+    roster = Roster(started=101, open={100: 1}, failed=failed)
+    facts = make_facts(elapsed=elapsed, error=error, plan=PLAN, roster=roster)
+    assert RunFacts.from_json(json.loads(json.dumps(facts.state_json())), None) == facts
+
+
+def test_a_pair_counts_only_once_the_driver_says_so(tmp_path):
+    writing = Writing(Location(tmp_path)).add(3)
+    writing.beat()
+    writing.add(1)
+    assert list(cpm.load(tmp_path).pairs().index) == [0, 1, 2]
+    np.testing.assert_array_equal(writing.writer.committed(3), writing.records[3])
+    assert writing.writer.committed(4) is None
