@@ -26,6 +26,7 @@ from cpm_dask.views.figures.temperatures import Temperatures
 Runs = Callable[[], Mapping[str, LiveRun]]
 
 _MILLISECONDS = 500
+_MOST_SKIPPED = 20
 _TABLE_ROWS = 10
 _CARD: dict[str, str | None] = {
     "background": "white",
@@ -45,7 +46,27 @@ def build_page(document: Document, runs: Runs) -> None:
     page.update()
     document.title = "Dask: posterior estimates"
     document.add_root(page.root)
-    document.add_periodic_callback(page.update, _MILLISECONDS)
+    document.add_periodic_callback(_at_the_browsers_pace(page), _MILLISECONDS)
+
+
+def _at_the_browsers_pace(page: "Page") -> Callable[[], None]:
+    """Update once the browser has echoed the last update, so a slow one never falls behind."""
+    root: Any = page.root
+    skipped = 0
+    root.update(tags=[0])
+    page.echo.update(tags=[0])
+    root.js_on_change(
+        "tags", models.CustomJS(args={"echo": page.echo}, code="echo.tags = [...cb_obj.tags]")
+    )
+
+    def tick() -> None:
+        nonlocal skipped
+        if page.echo.tags != root.tags and skipped < _MOST_SKIPPED:
+            skipped += 1
+        elif page.update():
+            root.tags, skipped = [root.tags[0] + 1], 0
+
+    return tick
 
 
 def _div(name: str) -> Div:
@@ -56,7 +77,12 @@ def _div(name: str) -> Div:
 
 def _card(content: Any, basis: int) -> models.Column:
     """A box that shares its row in proportion to `basis` pixels, or wraps if it cannot get them."""
-    styles = _CARD | {"flex": f"{basis} 1 {basis}px", "min-width": "0", "align-self": "stretch"}
+    styles = _CARD | {
+        "flex": f"{basis} 1 {basis}px",
+        "min-width": "0",
+        "align-self": "stretch",
+        "height": "auto",
+    }
     return models.Column(children=[content], styles=styles)
 
 
@@ -83,6 +109,8 @@ class Page:
         self._statistic.on_change("value", self._on_statistic)
         self._head, self._table, self._foot = _div("head"), _div("table"), _div("foot")
         self._warnings = _div("warnings")
+        #: Any model will do: the browser writes to its tags.
+        self.echo = self._foot
         self._convergence, self._meetings = Convergence(), MeetingTimes()
         self._lanes, self._temperatures, self._edges = Lanes(), Temperatures(), EdgeMatrix()
         for view in (self._meetings, self._lanes, self._temperatures):
@@ -123,13 +151,14 @@ class Page:
         if not self._is_updating:
             self.update()
 
-    def update(self) -> None:
-        """Bring the page up to date."""
-        self._is_updating = True
+    def update(self) -> bool:
+        """Bring the page up to date, and say whether the run had changed."""
+        self._is_updating, before = True, self._shown
         try:
             self._update(self._runs())
         finally:
             self._is_updating = False
+        return self._shown is not before
 
     def _update(self, runs: Mapping[str, LiveRun]) -> None:
         self._body.visible = self._choices.visible = bool(runs)

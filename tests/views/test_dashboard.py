@@ -33,7 +33,11 @@ class Visit:
         build_page(self.document, lambda: runs)
         self.document.on_change(self.changes.append)
         (callback,) = self.document.session_callbacks
-        self.tick = callback.callback
+        self.tick_unanswered = callback.callback
+
+    def tick(self):
+        self["foot"].tags = list(self.document.roots[0].tags)
+        self.tick_unanswered()
 
     def __getitem__(self, name):
         return self.document.get_model_by_name(name)
@@ -80,6 +84,17 @@ def test_an_update_sends_little_with_a_thousand_statistics_and_two_hundred_lanes
     assert set(visit.document.models) == models
 
 
+def test_a_slow_browser_skips_updates_and_then_gets_the_latest(result):
+    run = live(result)
+    visit = Visit({"run": run})
+    for finished in (1, 2, 3):
+        run.publish(run.findings._replace(pairs=run.findings.pairs | {"finished": finished}))
+        visit.tick_unanswered()
+    assert "<b>1 of 12" in visit["head"].text
+    visit.tick()
+    assert "<b>3 of 12" in visit["head"].text
+
+
 def test_the_history_stays_bounded_and_ends_now(result):
     run = LiveRun(replace(result._facts), result._findings, "")
     for count in range(1, 3000):
@@ -105,6 +120,7 @@ def test_the_page_updates_in_a_browser(client, tmp_path):
             expect(page.locator("td:first-child")).to_have_text(["x", *NAMES])
             finished = page.locator(".tiles div", has_text="pairs finished")
             expect(finished).not_to_have_text(finished.text_content())
+            page.wait_for_function("Bokeh.documents[0].get_model_by_name('foot').tags[0] > 0")
             run.cancel()
             expect(page.locator(".chip.now")).to_have_text("cancelled")
             page.get_by_label("Statistic").select_option(TEX)
