@@ -34,8 +34,7 @@ def status(name: str | None, as_json: bool, **options: Any) -> None:
     if as_json:
         click.echo(json.dumps(statuses[name] if name else statuses, indent=2))
     elif name:
-        shown = dict(list(statuses[name]["estimates"].items())[: text.MOST_ROWS])
-        show(text.describe_run(statuses[name] | {"estimates": shown}, runs[0].store))
+        show(text.describe_run(statuses[name], runs[0].store))
     else:
         lines = [f"{text.printable(each)}: {text.progress_line(s)}" for each, s in statuses.items()]
         click.echo("\n".join(lines) or "This scheduler has no runs.")

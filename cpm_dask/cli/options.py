@@ -101,14 +101,16 @@ def connected(options: dict[str, Any]) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return
-    from distributed import Client, Security
+    from distributed import Security
+
+    from cpm_dask.service.link import TidyClient
 
     security = None
     if has_files:
         security = Security(tls_ca_file=authority, tls_client_cert=certificate, tls_client_key=key)
         address = address if "://" in address else f"tls://{address}"
     try:
-        client = Client(address, security=security, set_as_default=False)
+        client = TidyClient(address, security=security, set_as_default=False)
     except (OSError, TypeError, ValueError, RuntimeError) as error:
         raise RunError(
             f"Cannot connect to the scheduler at {address}: {error}. Check the address; a tls:// "

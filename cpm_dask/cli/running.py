@@ -1,7 +1,9 @@
 """Starting or resuming a run from the command line, and following it to its end."""
 
+import contextlib
 import json
 import secrets
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -59,7 +61,9 @@ def _see_through(options: dict[str, Any], start: Callable[["Client | None"], "Ru
         )
     with connected(options) as client:
         try:
-            run = start(client)
+            # The model is tried here, and what it prints must not end up in the JSON.
+            with contextlib.redirect_stdout(sys.stderr):
+                run = start(client)
         except KeyboardInterrupt:
             raise click.exceptions.Exit(INTERRUPTED) from None
         if detaches:

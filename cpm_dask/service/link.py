@@ -36,6 +36,17 @@ def _probes() -> tuple[Any, Any]:
     return describe, install
 
 
+class TidyClient(Client):
+    """Closes itself if it cannot connect. Dask's own would hang for a minute as Python exits."""
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except BaseException:
+            self.close()
+            raise
+
+
 class Link:
     """Calls the collector through a Dask client."""
 

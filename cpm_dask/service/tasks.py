@@ -3,6 +3,7 @@
 A task never raises, and has no secret among its arguments: Dask would log both.
 """
 
+import contextlib
 import pickle
 import time
 import traceback
@@ -168,7 +169,9 @@ def _compute(post: Post, writer: PairWriter, plan: Plan, index: int) -> Floats:
     spec, watch = post.once("spec", lambda: Spec(post.payload, plan)), post.watch
     progress, earlier = None, 0.0
     if saved := post.in_store(lambda: writer.load_checkpoint(index)):
-        progress, earlier, watch.draws, watch.approximate_draws = pickle.loads(saved)
+        # Another release's checkpoint may not load. Starting over ends in the same bits.
+        with contextlib.suppress(AttributeError, ImportError):
+            progress, earlier, watch.draws, watch.approximate_draws = pickle.loads(saved)
     chains, began = Chains(spec, (Purpose.PAIR, index), progress), time.monotonic()
 
     def save() -> None:

@@ -42,7 +42,7 @@ class Gated(Target):
         return {"kind": "gated"}
 
     def advice(self):
-        return Advice(adapt_particles=200, particles=(16, 64))
+        return Advice(adapt_particles=200, particles=(16, 64), batch_particles=4096)
 
     def rows(self, x):
         return np.column_stack([-2 * (x - 1) ** 2, x])
@@ -53,10 +53,10 @@ class Gated(Target):
             self._note("adaptations", os.getpid())
         if seeds.spawn_key[:1] == (Purpose.PAIR,):
             self._pass_the_gates(*seeds.spawn_key[1:])
-        time.sleep(self.pause)
         return self.rows(rng.standard_normal(count))
 
     def move(self, rng, particles, stage):
+        time.sleep(self.pause)
         precision = 1 + 4 * stage.temperature
         noise = rng.standard_normal(len(particles)) / np.sqrt(precision)
         particles[:] = self.rows(4 * stage.temperature / precision + noise)

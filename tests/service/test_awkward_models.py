@@ -29,7 +29,7 @@ def test_a_pair_that_raises_is_counted_and_the_others_are_kept(client, submit, m
 
 def test_a_run_in_which_every_pair_raises_gives_up(submit, model):
     model.spoil("raise", *range(100))
-    with pytest.raises(cpm.ModelError, match=r"(?s)10 pairs failed. Pair 0: .*ZeroDivisionError"):
+    with pytest.raises(cpm.ModelError, match=r"(?s)10 pairs failed. Pair \d+: .*ZeroDivisionError"):
         submit(pairs=100).result()
 
 

@@ -275,7 +275,7 @@ def test_a_pair_that_kills_every_worker_fails_alone(start_cluster, model, store,
 
 def test_an_adaptive_cluster_grows_for_a_run_and_shrinks_after_it(tmp_path, store, calm):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    model = Gated(tmp_path / "gates", pause=0.1)
+    model = Gated(tmp_path / "gates", pause=0.02)  # The adaptation finds pairs worth a worker.
     model.hold(0, 1)
     with (
         LocalCluster(n_workers=0, threads_per_worker=1, **loopback) as cluster,

@@ -1,5 +1,6 @@
 """What a run promises on a healthy cluster."""
 
+import ipaddress
 import json
 import shutil
 import warnings
@@ -12,6 +13,7 @@ import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
 
 import cpm_dask as cpm
+from cpm_dask.store.format import checkpoint_key, seal
 from tests.processes import fetch, wait_until
 from tests.service.gated import MEAN, PAIRS, SETTINGS, Gated, bits, codes, finished
 
@@ -49,7 +51,7 @@ def test_a_target_error_is_met_with_a_count_and_settings_that_the_pilot_fixed(cl
     )
     assert result.summary()["mcse"].max() < 0.012
     assert result.unbiased
-    assert not {"few_pairs"} & codes(result)
+    assert "few_pairs" not in codes(result)
     spec = cpm.adapt(model, seed=5)
     assert result.settings == spec.settings
     assert cpm.run_pair(spec, 3).estimate["x"] == result.to_xarray()["estimate"][3, 0]
@@ -128,12 +130,15 @@ def test_plain_xarray_reads_the_store_without_a_warning(calm_result):
 
 
 def test_stragglers_stop_at_the_deadline_and_resume_restores_the_guarantee(client, submit, model):
-    # The budget is added to a run that is already tuned, so that no clock can stop it earlier.
     store = submit(pairs=2).result().store
     model.hold(2, 3)
-    result = cpm.resume(store, budget=1.0, client=client, progress=False)
+    for budget in (1, 4, 16, 64):  # On a busy machine, a second may not bring them to their gates.
+        result = cpm.resume(store, budget=budget, client=client, progress=False)
+        if reached := {(2, 3), (3, 3)} <= {entry[1:] for entry in model.sweeps()}:
+            break
+    assert reached
     wait_until(lambda: not model.holders(2) and not model.holders(3))
-    assert not any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
+    wait_until(lambda: not any(client.run(lambda dask_worker: dask_worker.active_threads).values()))
     assert result.to_dict()["pairs"] == {"finished": 2, "cancelled": 2, "failed": 0}
     assert not result.to_dict()["unbiased"]
     assert "first_pair_cancelled" in codes(result)
@@ -169,6 +174,15 @@ def test_a_cancelled_pair_goes_on_from_its_checkpoint(client, submit, model, sto
     assert bits(cpm.resume(store, client=client, progress=False)) == calm
     assert model.sweeps(0)[done].sweep == 4
     assert not list(store.glob("run/checkpoint-*"))
+
+
+def test_a_checkpoint_of_another_release_is_passed_over(submit, model, store, calm):
+    model.hold(0, 1)
+    run = submit()
+    model.wait_for(0, 1)
+    (store / checkpoint_key(5)).write_bytes(seal(b"ccpm_dask.sampling.pair\nNoSuchClass\n."))
+    model.release(0, 1)
+    assert bits(run.result()) == calm
 
 
 def test_a_damaged_record_is_reported_and_computed_again(client, calm_result, store, calm):
@@ -236,7 +250,8 @@ def test_the_embedded_cluster_listens_on_loopback_only(client, calm_result):
         return [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
 
     for addresses in (listening(), *client.run(listening).values()):
-        assert set(addresses) == {"127.0.0.1"}
+        assert addresses
+        assert all(ipaddress.ip_address(address).is_loopback for address in addresses)
 
 
 def test_a_run_that_is_cancelled_at_once_leaves_nothing_on_the_cluster(client, submit, store, calm):

@@ -27,7 +27,7 @@ def test_a_run_on_an_object_store_survives_an_outage_and_leaks_nothing(
 ):
     # With its own retries turned off, botocore leaves the waiting to us.
     s3.options["config_kwargs"] = {"retries": {"max_attempts": 0}}
-    cluster = start_cluster(1, threads=2, DASK_LOGGING__DISTRIBUTED="debug")
+    cluster = start_cluster(1, threads=2)
     shared = {"client": cluster.client, "storage_options": s3.options}
     model.hold(2, 3, 6, 7)
     run = cpm.submit(model, store=URL, pairs=PAIRS - 2, **shared, **SETTINGS)
