@@ -110,7 +110,9 @@ def connected(options: dict[str, Any]) -> Iterator["Client | None"]:
         security = Security(tls_ca_file=authority, tls_client_cert=certificate, tls_client_key=key)
         address = address if "://" in address else f"tls://{address}"
     try:
-        client = TidyClient(address, security=security, set_as_default=False)
+        client: Client = TidyClient(  # type: ignore[no-untyped-call]
+            address, security=security, set_as_default=False
+        )
     except (OSError, TypeError, ValueError, RuntimeError) as error:
         raise RunError(
             f"Cannot connect to the scheduler at {address}: {error}. Check the address; a tls:// "

@@ -41,9 +41,9 @@ class TidyClient(Client):
 
     def start(self, **options: Any) -> None:
         try:
-            super().start(**options)
+            super().start(**options)  # type: ignore[no-untyped-call]
         except BaseException:
-            self.close()
+            Client.close(self)
             raise
 
 
