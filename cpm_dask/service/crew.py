@@ -103,7 +103,9 @@ class Crew:
             self._futures.add(future)
             reply = Reply()
             try:
-                reply = await future
+                # Dask's client fetches all waiting results in one shared request. Cancelling one
+                # waiter would cancel that request for every run, now and later.
+                reply = await asyncio.shield(future)
             except KilledWorker:
                 killed += 1
             except FutureCancelled:
