@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import cpm_dask as cpm
-from cpm_dask.models.mixture.likelihood import exp2_negative
+from cpm_dask.models.mixture.likelihood import exp2_negative, log_kernels, two_component_ceiling
 from cpm_dask.models.mixture.model import Mixture
 from cpm_dask.sampling.target import Stage
 from tests import problems
@@ -20,6 +20,15 @@ def test_the_polynomial_exponential_is_accurate_to_rounding():
         2.0**-points, rel=2e-15, abs=0
     )
     assert 0 < exp2_negative(np.inf) < 1e-300
+
+
+def test_the_ceiling_is_never_below_the_likelihood():
+    rng = np.random.default_rng(1)
+    data, values = 3 * rng.standard_normal(50), np.empty(3000)
+    means = rng.standard_normal((3000, 2)) * 10 ** rng.uniform(-3, 2, (3000, 1))
+    log_kernels(data, means, len(means), values)
+    slack = np.array([two_component_ceiling(data, *row) for row in means]) - values
+    assert 0 <= slack.min() <= slack.max() < 0.2 * len(data)
 
 
 @pytest.mark.parametrize("rows", [1, 7, 100, 2500])

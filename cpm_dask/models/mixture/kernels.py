@@ -15,7 +15,7 @@ from numba.extending import overload_method
 from numpy.random import Generator
 
 from cpm_dask.compiler import compiled, compiled_fast, inlined
-from cpm_dask.models.mixture.likelihood import log_kernel, new_scratch
+from cpm_dask.models.mixture.likelihood import log_kernels, two_component_ceiling
 from cpm_dask.sampling.conditional import Outcome, conditional_sweep
 from cpm_dask.sampling.target import Floats, Integers, Particles
 
@@ -32,13 +32,15 @@ def draw_prior(
     rng: Generator, data: Floats, constants: Floats, count: int, components: int
 ) -> Particles:
     """Uniform means, with their log-likelihoods."""
-    particles, means = np.empty((count, 1 + components)), np.empty(components)
-    scratch = new_scratch()
+    particles = np.empty((count, 1 + components))
+    means, kernels = np.empty((count, components)), np.empty(count)
     for row in range(count):
         for j in range(components):
-            means[j] = constants[LOW] + (constants[HIGH] - constants[LOW]) * rng.random()
-            particles[row, 1 + j] = means[j]
-        particles[row, 0] = constants[LOG_CONSTANT] + log_kernel(data, means, scratch)
+            mean = constants[LOW] + (constants[HIGH] - constants[LOW]) * rng.random()
+            particles[row, 1 + j] = means[row, j] = mean
+    log_kernels(data, means, count, kernels)
+    for row in range(count):
+        particles[row, 0] = constants[LOG_CONSTANT] + kernels[row]
     return particles
 
 
@@ -79,8 +81,10 @@ def move(
     is_fitted, chains = constants[IS_FITTED] > 0, 2 if len(second) else 1
     low, high, chance = constants[LOW], constants[HIGH], proposal[CHANCE, 0]
     walk_scale = 2.38 / math.sqrt(components)
-    shifts, means, scratch = np.empty((count, components)), np.empty(components), new_scratch()
-    distances, thresholds = np.empty(count), np.empty(count)
+    matrices, vectors = np.empty((2, count, components)), np.empty((5, max(count, components)))
+    shifts, offers, rows = matrices[0], matrices[1], np.empty(count, np.int64)
+    distances, thresholds, needed, reached = vectors[0], vectors[1], vectors[2], vectors[3]
+    noise, constant = vectors[4], constants[LOG_CONSTANT]
     for chain in range(chains if is_fitted else 0):
         particles = second if chain else first
         for row in range(count):
@@ -97,37 +101,43 @@ def move(
                 scale = 1.0
             squares = 0.0
             for j in range(components):
-                means[j] = scale * rng.standard_normal()
-                squares += means[j] * means[j]
+                noise[j] = scale * rng.standard_normal()
+                squares += noise[j] * noise[j]
                 shift = 0.0
                 for i in range(j + 1):
-                    shift += proposal[FACTOR + j, i] * means[i]
+                    shift += proposal[FACTOR + j, i] * noise[i]
                 shifts[row, j] = shift
             distances[row] = squares if coin < chance else -1.0
             thresholds[row] = -rng.standard_exponential()
 
         for chain in range(chains):
             particles = second if chain else first
+            # Separate passes with few branches let the processor work on several rows at once.
+            hopeful = 0
             for row in range(count):
-                is_independent, is_inside, floor = distances[row] >= 0, True, low
+                is_independent, is_possible, floor = distances[row] >= 0, True, low
                 for j in range(components):
                     base = proposal[CENTRE, j] if is_independent else particles[row, 1 + j]
-                    means[j] = base + shifts[row, j]
-                    is_inside &= (means[j] >= floor) & (means[j] <= high)
-                    floor = means[j] if is_fitted else low
-                if not is_inside:
-                    continue
+                    offers[hopeful, j] = mean = base + shifts[row, j]
+                    is_possible &= (mean >= floor) & (mean <= high)
+                    floor = mean if is_fitted else low
                 threshold = thresholds[row]
                 if is_independent:
-                    ratio = (_DEGREES + _distance(proposal, particles, row)) / (
-                        _DEGREES + distances[row]
-                    )
+                    ratio = _DEGREES + _distance(proposal, particles, row)
+                    ratio /= _DEGREES + distances[row]
                     threshold += (_DEGREES + components) / 2 * math.log(ratio)
-                log_likelihood = constants[LOG_CONSTANT] + log_kernel(data, means, scratch)
-                if threshold < temperature * (log_likelihood - particles[row, 0]):
-                    particles[row, 0] = log_likelihood
+                needed[hopeful] = particles[row, 0] + threshold / temperature
+                if components == 2 and not is_independent:
+                    ceiling = two_component_ceiling(data, offers[hopeful, 0], offers[hopeful, 1])
+                    is_possible &= constant + ceiling >= needed[hopeful]
+                rows[hopeful] = row
+                hopeful += is_possible
+            log_kernels(data, offers, hopeful, reached)
+            for place in range(hopeful):
+                if constant + reached[place] > needed[place]:
+                    particles[rows[place], 0] = constant + reached[place]
                     for j in range(components):
-                        particles[row, 1 + j] = means[j]
+                        particles[rows[place], 1 + j] = offers[place, j]
 
     for row in range(count if is_fitted else 0):
         for j in range(2, components + 1):

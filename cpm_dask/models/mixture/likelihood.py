@@ -16,6 +16,7 @@ _LOG2_E = 1 / math.log(2)
 #: Data whose ratios are multiplied before a logarithm is taken: K ** _CHUNK must not overflow.
 _CHUNK = 160
 MOST_COMPONENTS = 64
+_CHORD_SLOPE = (math.log(2) - math.log1p(math.exp(-3))) / 3
 # 2 ** r on [−½, ½], highest power first, to a relative error under 1e-15.
 _C = tuple(
     np.polynomial.Chebyshev.interpolate(lambda r: np.expm1(r / _LOG2_E) / r, 9, (-0.5, 0.5))
@@ -59,6 +60,23 @@ def _two_components(data: Floats, first: float, second: float) -> float:
     return total
 
 
+@inlined
+def two_component_ceiling(data: Floats, first: float, second: float) -> float:
+    """An upper bound on `log_kernels` at a fifth of its cost, which rules most bad proposals out.
+
+    log(1 + e⁻ᵗ) is convex and falling, so it lies below its chord from 0 to 3, and then below its
+    value at 3.
+    """
+    middle, half = (first + second) / 2, abs(first - second) / 2
+    squares = reach = 0.0
+    for index in range(len(data)):
+        distance = abs(data[index] - middle)
+        squares += (distance - half) * (distance - half)
+        scaled = 2 * half * distance
+        reach += scaled if scaled < 3.0 else 3.0
+    return len(data) * math.log(2) - _CHORD_SLOPE * reach - squares / 2
+
+
 @compiled_fast
 def _many_components(data: Floats, means: Floats, scratch: Floats) -> float:
     nearest, ratios = scratch[0], scratch[1]
@@ -82,15 +100,13 @@ def _many_components(data: Floats, means: Floats, scratch: Floats) -> float:
     return total
 
 
-@inlined
-def new_scratch() -> Floats:
-    """Working space for `log_kernel`."""
-    return np.empty((2, _CHUNK))
-
-
-@inlined
-def log_kernel(data: Floats, means: Floats, scratch: Floats) -> float:
-    """Σ_i log Σ_j exp(−(y_i − x_j)² / 2)."""
-    if len(means) == 2:
-        return _two_components(data, means[0], means[1])
-    return _many_components(data, means, scratch)
+@compiled_fast
+def log_kernels(data: Floats, means: Floats, count: int, kernels: Floats) -> None:
+    """Σ_i log Σ_j exp(−(y_i − x_j)² / 2), for the first `count` rows of means."""
+    if means.shape[1] == 2:
+        for row in range(count):
+            kernels[row] = _two_components(data, means[row, 0], means[row, 1])
+    else:
+        scratch = np.empty((2, _CHUNK))
+        for row in range(count):
+            kernels[row] = _many_components(data, means[row], scratch)
