@@ -55,7 +55,7 @@ def start_up():
                 values.append(measure(Path(folder)))
     cluster, ours = (np.median(values[1:]) for values in times.values())
     print(
-        f"Start-up: {ours:.1f} s, {ours / cluster:.1f}× a bare cluster's {cluster:.1f} s (target 2×)"
+        f"Start-up: {ours:.1f} s, {ours / cluster:.1f}× a bare cluster's {cluster:.1f} s (target 2)"
     )
 
 

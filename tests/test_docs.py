@@ -1,0 +1,63 @@
+"""The README's and the docs' Python runs, and their links and commands are real."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import click
+import pytest
+
+import cpm_dask as cpm
+from cpm_dask.cli.main import main
+from tests.statistical import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def run_script(script, folder):
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    (folder / "page.py").write_text(script)
+    done = subprocess.run([sys.executable, "page.py"], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_a_pages_python_runs(page, tmp_path):
+    run_script("\n".join(blocks(page, "python")), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["eight_schools", "horseshoe", "graph"])
+def test_an_example_runs(name, tmp_path):
+    run_script(f"import runpy; runpy.run_path('examples/{name}.py', run_name='__main__')", tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_commands_have_the_flags_that_they_use(page):
+    lines = "\n".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    for line in (line for line in lines if line.startswith("cpm-dask ")):
+        command, words = main, shlex.split(line, comments=True)[1:]
+        while isinstance(command, click.Group):
+            command = command.get_command(click.Context(command), words.pop(0))
+        flags = {flag for option in command.params for flag in option.opts + option.secondary_opts}
+        assert {word for word in words if word.startswith("--")} <= flags | {"--help"}, line
+
+
+def test_the_reference_names_everything_that_is_public():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    names = [*cpm.__all__, *cpm.models.__all__, *vars(cpm.Result), *vars(cpm.Run)]
+    assert [name for name in names if not name.startswith("_") and name not in text] == []
