@@ -205,12 +205,12 @@ class _Mover(NamedTuple):
 
 
 # These two let compiled code call the methods of `_Mover`.
-@overload_method(types.BaseNamedTuple, "move")  # type: ignore[untyped-decorator]
+@overload_method(types.BaseNamedTuple, "move")
 def _find_move(self, rng, particles, stage):  # type: ignore[no-untyped-def]
     return _Mover.move if self.instance_class is _Mover else None
 
 
-@overload_method(types.BaseNamedTuple, "coupled_move")  # type: ignore[untyped-decorator]
+@overload_method(types.BaseNamedTuple, "coupled_move")
 def _find_coupled_move(self, rng, first, second, stage):  # type: ignore[no-untyped-def]
     return _Mover.coupled_move if self.instance_class is _Mover else None
 

@@ -88,8 +88,8 @@ def fit_shape(
     walker = Walker(posterior, particles[chosen], shape, temperature)
     tried = walker.step(rng)
     jumps = (walker.view.w - w[chosen]) @ mixture.inverses[mixture.weights.argmax()]
-    gains = np.bincount(tried, np.fmin(np.square(jumps).mean(axis=1), 4.0), len(_FLOOR))
-    gains = gains / np.maximum(np.bincount(tried, minlength=len(_FLOOR)), 1)
+    totals = np.bincount(tried, np.fmin(np.square(jumps).mean(axis=1), 4.0), len(_FLOOR))
+    gains = totals / np.maximum(np.bincount(tried, minlength=len(_FLOOR)), 1)
     scores = (gains / gains.max()) ** 4 if gains.max() > 0 else arms.chances
     floor = _FLOOR.copy()
     if warps.drivers:
