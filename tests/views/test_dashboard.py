@@ -142,13 +142,11 @@ def test_behind_a_prefix_from_no_run_to_a_live_edge_matrix_and_its_report(tmp_pa
     with (
         LocalCluster(
             n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"http_prefix": "/team/dask"},
+            scheduler_kwargs={"http_prefix": "/team/dask", "preload": "cpm_dask.service.preload"},
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
         open_page() as page,
     ):  # fmt: skip
-        with pytest.raises(cpm.CpmError):  # A refused run leaves the page, and no run.
-            cpm.resume(tmp_path / "nothing.zarr", client=client)
         base = f"http://127.0.0.1:{cluster.scheduler.http_server.port}/team/dask"
         page.goto(f"{base}/workers")
         page.locator(".navbar a[href='cpm']").click()

@@ -104,7 +104,7 @@ def test_ten_particles_in_thirty_dimensions():
 
 
 @pytest.mark.parametrize(
-    "fixed", [3.0, 3, stats.norm(3, 0), stats.uniform(3, 0), stats.randint(3, 4)], ids=repr
+    "fixed", [3.0, 3, stats.norm(3, 0), stats.uniform(3, 0), stats.randint(3, 4)]
 )
 def test_a_parameter_that_the_prior_fixes(fixed):
     model = cpm.Model(STANDARD | {"c": fixed}, lambda p: -0.5 * (p["x"] - p["c"]) ** 2)
