@@ -5,6 +5,9 @@ BUDGET ?= 20s
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
+# Packages are installed uncompiled, so Python must keep the bytecode of what it does import.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow lint bench coverage
 
 demo: $(VENV)/.has-core

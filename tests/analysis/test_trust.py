@@ -7,6 +7,7 @@ from cpm_dask.analysis.records import COLUMN, HEADER
 from tests import problems
 from tests.local import codes, find_locally
 from tests.statistical import TOLERANCE, reference
+from tests.toys import ThreeStates
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -51,8 +52,8 @@ def test_sweeps_that_agree_on_a_wrong_z_are_flagged():
 
 
 def test_meetings_after_the_burn_in_are_flagged():
-    settings = {"particles": 16, "pimh_probability": 0, "length": 10, "lag": 1}
-    model, _ = problems.mixture()
+    settings = {"particles": 3, "pimh_probability": 0, "length": 10, "lag": 1}
+    model = ThreeStates()
     assert "late_meetings" in codes(find_locally(model, 30, seed=1, burn_in=0, **settings))
 
 

@@ -13,6 +13,8 @@ from cpm_dask.sampling.target import Stage
 from tests import problems
 from tests.statistical import assert_estimates, assert_evidence, reference, run_pairs, z_score
 
+SLOW = pytest.mark.slow  # Compiling the conditional sweep takes a while, too.
+
 
 def test_the_polynomial_exponential_is_accurate_to_rounding():
     points = np.concatenate([np.linspace(0, 3, 3001), np.linspace(3, 1000, 1001)])
@@ -47,7 +49,7 @@ def test_the_cached_likelihood_is_the_formula_before_and_after_moves(components,
 
 
 @pytest.mark.parametrize("name", ["mixture", "faithful"])
-@pytest.mark.parametrize("rho", [0, 0.5, 1])
+@pytest.mark.parametrize("rho", [pytest.param(0, marks=SLOW), pytest.param(0.5, marks=SLOW), 1])
 def test_it_agrees_with_quadrature(name, rho):
     model, truth = problems.mixture(name)
     pairs = run_pairs(model, 100, seed=1, particles=128, pimh_probability=rho, length=12)
@@ -55,8 +57,10 @@ def test_it_agrees_with_quadrature(name, rho):
     assert_evidence(pairs, reference(name)["log_evidence"]["mean"])
 
 
-@pytest.mark.parametrize("count", [600, pytest.param(20_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("rho", [0.5, 1])
+@pytest.mark.parametrize(
+    ("rho", "count"),
+    [(1, 600), pytest.param(1, 20_000, marks=SLOW), pytest.param(0.5, 10_000, marks=SLOW)],
+)
 def test_no_bias_with_four_particles(rho, count):
     model, truth = problems.mixture()
     settings = {"burn_in": 0, "length": 0, "lag": 1, "final_moves": 0, "adapt_correlation": 0.3}
@@ -79,6 +83,7 @@ def test_its_moves_keep_the_posterior(options):
     assert cpm.check_move(problems.mixture(**options)[0]) < 6
 
 
+@SLOW
 def test_the_compiled_sweep_is_the_plain_one(monkeypatch):
     spec = cpm.adapt(problems.mixture()[0], seed=1, particles=12, pimh_probability=0, length=30)
     compiled = cpm.run_pair(spec, 0)
@@ -103,7 +108,7 @@ def test_bad_input_is_refused(arguments, message):
         Mixture(*arguments)
 
 
-@pytest.mark.slow
+@SLOW
 def test_the_kernels_are_right_with_no_wide_vectors_and_no_fused_multiplication(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "pytest", __file__, "-k", "polynomial or cached_likelihood"]

@@ -69,7 +69,7 @@ def test_a_rejection_start_keeps_the_mean_and_the_evidence(model):
 @pytest.mark.parametrize("rho", [0, 0.5, 1])
 def test_no_bias_for_a_users_model(rho, count):
     model, truth = problems.normal(datum=3.0)
-    pairs = run_pairs(model, count, particles=4, lag=1, pimh_probability=rho, **CRUDE)
+    pairs = run_pairs(model, count, particles=2, lag=1, pimh_probability=rho, **CRUDE)
     assert z_score([pair.trace[0, 0, 1] for pair in pairs], truth["x"]) < -3
     assert_estimates(pairs, truth)
 

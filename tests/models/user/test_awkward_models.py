@@ -68,10 +68,11 @@ def test_a_wrong_shape_explains_the_option_for_one_draw_at_a_time(log_likelihood
 
 
 def test_a_column_and_one_draw_at_a_time_give_the_same_bits_as_a_vector():
+    # Batches of one sweep each, so that all three use their random numbers alike.
     twice = {"twice": lambda p: 2 * p["x"]}
     models = [
-        cpm.Model(STANDARD, lambda p: -np.abs(p["x"] - 1), twice),
-        cpm.Model(STANDARD, lambda p: -np.abs(p["x"] - 1)[:, None], twice),
+        cpm.Model(STANDARD, lambda p: -np.abs(p["x"] - 1), twice, batch_size=5),
+        cpm.Model(STANDARD, lambda p: -np.abs(p["x"] - 1)[:, None], twice, batch_size=5),
         cpm.Model(STANDARD, lambda p: -abs(float(p["x"]) - 1), twice, vectorized=False),
     ]
     settings = {"seed": 1, "particles": 20, "length": 0, "lag": 1}
