@@ -47,6 +47,8 @@ class Process(subprocess.Popen):
                 stdout=output,
                 stderr=errors,
                 start_new_session=True,
+                # A background job's children would inherit its deafness to Ctrl-C.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
 
     @property
