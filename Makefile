@@ -35,7 +35,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m tests.benchmarks.bench
 
 coverage: $(VENV)/.has-core
-	$(BIN)/python -m tests.benchmarks.coverage
+	$(BIN)/python -m tests.benchmarks.intervals
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
