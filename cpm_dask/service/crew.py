@@ -101,11 +101,13 @@ class Crew:
         for attempt in itertools.count():
             future = submit(f"{kind}-{label}-{self._token}-{attempt}")
             self._futures.add(future)
-            reply = Reply()
+            reply, fetch = Reply(), asyncio.ensure_future(future)
+            # Once the run has stopped, nobody asks how this ended, and asyncio would log that.
+            fetch.add_done_callback(lambda done: done.cancelled() or done.exception())
             try:
                 # Dask's client fetches all waiting results in one shared request. Cancelling one
                 # waiter would cancel that request for every run, now and later.
-                reply = await asyncio.shield(future)
+                reply = await asyncio.shield(fetch)
             except KilledWorker:
                 killed += 1
             except FutureCancelled:

@@ -1,0 +1,32 @@
+import asyncio
+import gc
+from types import SimpleNamespace
+
+from cpm_dask.service import tasks
+from cpm_dask.service.crew import Crew
+
+
+def test_a_stopped_run_neither_cancels_a_fetch_nor_logs_how_it_ends():
+    """Dask shares one fetch among all runs, and fails it when the task is released."""
+
+    async def stop_while_fetching():
+        loop, logged = asyncio.get_running_loop(), []
+        loop.set_exception_handler(lambda _, context: logged.append(context["message"]))
+        fetch = loop.create_future()
+
+        async def result():
+            await fetch
+
+        crew = Crew(None, SimpleNamespace(submit=lambda *_, key: result()), None)
+        waiter = asyncio.create_task(crew.run(tasks.pair, 0))
+        await asyncio.sleep(0.01)
+        waiter.cancel()
+        await asyncio.sleep(0.01)
+        assert not fetch.cancelled()
+        fetch.set_exception(RuntimeError("released"))
+        await asyncio.sleep(0.01)
+        del waiter, crew, fetch
+        gc.collect()
+        return logged
+
+    assert asyncio.run(stop_while_fetching()) == []
