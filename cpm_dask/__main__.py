@@ -1,6 +1,6 @@
 """`python -m cpm_dask` is `cpm-dask`."""
 
-from cpm_dask.cli.main import main
+from cpm_dask.cli.main import program
 
 if __name__ == "__main__":
-    main(prog_name="cpm-dask")
+    program()

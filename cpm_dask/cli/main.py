@@ -10,7 +10,7 @@ from cpm_dask.cli.horseshoe import horseshoe
 from cpm_dask.cli.mixture import mixture
 from cpm_dask.cli.own_model import own_model
 from cpm_dask.cli.results import report, summary
-from cpm_dask.cli.running import resume
+from cpm_dask.cli.running import WHOLE_PROCESS, resume
 from cpm_dask.errors import CpmError, RunError
 from cpm_dask.version import __version__
 
@@ -55,3 +55,8 @@ def run() -> None:
 
 for command in (summary, report, resume, status, cancel):
     main.add_command(command)
+
+
+def program() -> None:
+    """Run the command as this process's whole job."""
+    main(prog_name="cpm-dask", obj=WHOLE_PROCESS)

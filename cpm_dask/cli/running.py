@@ -12,6 +12,7 @@ import click
 from cpm_dask.cli.options import connected, run_options
 from cpm_dask.cli.results import print_result
 from cpm_dask.errors import InputError
+from cpm_dask.service.head_start import give_head_start
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -19,12 +20,12 @@ if TYPE_CHECKING:
     from cpm_dask.service.run import Run
 
 INTERRUPTED = 130
+#: The context's object when the command is not a call from some other program.
+WHOLE_PROCESS = "whole process"
 
 
 def run_model(model: Any, options: dict[str, Any]) -> None:
     """Fit a model, with the flags of `new_run_options`."""
-    from cpm_dask.service.api import submit
-
     if sum(options[name] is not None for name in ("budget", "pairs", "target_mcse")) != 1:
         raise InputError(
             "Say when to stop with one of --budget 90s, --pairs 200 and --target-mcse."
@@ -32,6 +33,9 @@ def run_model(model: Any, options: dict[str, Any]) -> None:
     if options["store"] is None and options["scheduler"] is None:
         options["name"] = options["name"] or f"{model.describe()['kind']}-{secrets.token_hex(3)}"
         options["store"] = f"{options['name']}.zarr"
+    _prepare_workers(options, type(model).__module__)
+    from cpm_dask.service.api import submit
+
     _see_through(options, lambda client: submit(model, client=client, **options))
 
 
@@ -44,11 +48,17 @@ def resume(store: str, **options: Any) -> None:
     With neither, the run meets its own goal and finishes the pairs that the guarantee waits for.
     This runs the code of the stored model, so resume only a store that you trust.
     """
+    _prepare_workers(options)
     from cpm_dask.service.api import resubmit
     from cpm_dask.store.location import Location
 
     location = Location(store, options.pop("storage_options"))
     _see_through(options, lambda client: resubmit(location, client=client, **options))
+
+
+def _prepare_workers(options: dict[str, Any], *modules: str) -> None:
+    if options["scheduler"] is None and click.get_current_context().obj == WHOLE_PROCESS:
+        give_head_start(*modules)
 
 
 def _see_through(options: dict[str, Any], start: Callable[["Client | None"], "Run"]) -> None:

@@ -14,19 +14,12 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Nanny, Worker
 
 from cpm_dask.errors import InputError
+from cpm_dask.service.head_start import WORKER_ENVIRONMENT
 from cpm_dask.settings import whole_number
 
 _DEFAULT_DASHBOARD = "127.0.0.1:8787"
 _CONFIG = {
-    # Dask has glibc return freed memory at once, which makes NumPy's temporaries fault their
-    # pages in at every call.
-    "distributed.nanny.pre-spawn-environ": {
-        "MALLOC_TRIM_THRESHOLD_": 2**28,
-        "MALLOC_MMAP_THRESHOLD_": 2**25,
-        "OMP_NUM_THREADS": 1,
-        "MKL_NUM_THREADS": 1,
-        "OPENBLAS_NUM_THREADS": 1,
-    },
+    "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
     "distributed.worker.profile.enabled": False,
 }
 

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -123,3 +124,31 @@ def test_summary_of_something_else_is_refused(tmp_path):
     done = invoke("summary", tmp_path)
     assert done.exit_code == 2
     assert "no cpm_dask store" in done.stderr
+
+
+GLOBAL_DRAWS = """
+import os
+import numpy as np
+from scipy import stats
+import cpm_dask as cpm
+
+def log_likelihood(p):
+    if not os.path.exists(f"draw-{os.getpid()}"):
+        with open(f"draw-{os.getpid()}", "w") as file:
+            file.write(repr(np.random.random()))
+    return -p["x"] ** 2
+
+model = cpm.Model({"x": stats.norm()}, log_likelihood)
+"""
+
+
+@pytest.mark.slow
+def test_forked_workers_share_no_random_state_and_import_nothing_from_the_working_folder(tmp_path):
+    (tmp_path / "models").mkdir()
+    (tmp_path / "models" / "mine.py").write_text(GLOBAL_DRAWS)
+    (tmp_path / "numba.py").write_text("raise SystemExit('not the library')")
+    command = [Path(sys.executable).with_name("cpm-dask"), "run", "models/mine.py", "--pairs", "2"]
+    command += ["--workers", "2", "--dashboard-address", "127.0.0.1:0"]
+    subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
+    draws = [path.read_text() for path in tmp_path.glob("draw-*")]
+    assert len(set(draws)) == len(draws) == 3

@@ -1,0 +1,25 @@
+"""Importing this readies the process from which an embedded cluster's workers are forked."""
+
+import gc
+import os
+import signal
+from importlib import import_module
+
+
+def _prepare() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the client.
+    gc.disable()
+    for name in ("service.embedded", "service.tasks", "sampling.warm"):
+        import_module(f"cpm_dask.{name}")
+    import numpy as np
+
+    from cpm_dask.sampling.weights import level
+
+    # A user's code that draws from NumPy's global generator must not draw alike on every worker.
+    os.register_at_fork(after_in_child=np.random.seed)
+    level(np.empty(1), np.empty(1))  # numba loads most of itself on the first call of any kernel.
+    gc.freeze()  # The collector would touch every object, and so copy the pages that workers share.
+    gc.enable()
+
+
+_prepare()
