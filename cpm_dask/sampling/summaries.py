@@ -44,9 +44,8 @@ class Summariser(NamedTuple):
 
     def check(self, summaries: Floats) -> None:
         """Refuse statistics that were not finite where the posterior has mass."""
-        finite = np.isfinite(summaries[:, : 2 * len(self.names)])
-        if not finite.all():
-            _refuse(self.names[int(np.argwhere(~finite)[0, 1]) % len(self.names)])
+        if (column := _first_not_finite(summaries, 2 * len(self.names))) >= 0:
+            _refuse(self.names[column % len(self.names)])
 
 
 def fit_layout(names: tuple[str, ...], values: Floats) -> Layout:
@@ -99,6 +98,15 @@ def _edges(ordered: Floats, is_integer: bool) -> Floats:
     blend = (np.linspace(0, 1, len(knots)) + (knots - low) / ((high - low) or 1.0)) / 2
     edges: Floats = np.interp(np.linspace(0, 1, CELLS - 1), blend, knots)
     return np.floor(edges) + 0.5 if is_integer else edges
+
+
+@compiled
+def _first_not_finite(summaries: Floats, columns: int) -> int:
+    for summary in summaries:
+        for column in range(columns):
+            if not np.isfinite(summary[column]):
+                return column
+    return -1
 
 
 @compiled_fast

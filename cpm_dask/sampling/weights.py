@@ -4,6 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.compiler import compiled
+from cpm_dask.sampling.elementary import exp_negative
 from cpm_dask.sampling.resampling import multinomial, systematic
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Integers, Particles
 
@@ -26,10 +27,10 @@ def reweight(
         for index in range(count):
             weights[index] = 0.0
         return -np.inf, 0.0
-    total = squares = 0.0
     for index in range(count):
-        weight = np.exp(log_weights[index] - top)
-        weights[index] = weight
+        weights[index] = exp_negative(top - log_weights[index])
+    total = squares = 0.0
+    for weight in weights:
         total += weight
         squares += weight * weight
     log_factor, scale = top + np.log(total), 1.0 / total

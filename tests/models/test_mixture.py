@@ -7,30 +7,12 @@ import pytest
 from scipy import special, stats
 
 import cpm_dask as cpm
-from cpm_dask.models.mixture.likelihood import exp2_negative, log_kernels, two_component_ceiling
 from cpm_dask.models.mixture.model import Mixture
 from cpm_dask.sampling.target import Stage
 from tests import problems
-from tests.statistical import assert_estimates, assert_evidence, reference, run_pairs, z_score
+from tests.statistical import ROOT, assert_estimates, assert_evidence, reference, run_pairs, z_score
 
 SLOW = pytest.mark.slow  # Compiling the conditional sweep takes a while, too.
-
-
-def test_the_polynomial_exponential_is_accurate_to_rounding():
-    points = np.concatenate([np.linspace(0, 3, 3001), np.linspace(3, 1000, 1001)])
-    assert [exp2_negative(point) for point in points] == pytest.approx(
-        2.0**-points, rel=2e-15, abs=0
-    )
-    assert 0 < exp2_negative(np.inf) < 1e-300
-
-
-def test_the_ceiling_is_never_below_the_likelihood():
-    rng = np.random.default_rng(1)
-    data, values = 3 * rng.standard_normal(50), np.empty(3000)
-    means = rng.standard_normal((3000, 2)) * 10 ** rng.uniform(-3, 2, (3000, 1))
-    log_kernels(data, means, len(means), values)
-    slack = np.array([two_component_ceiling(data, *row) for row in means]) - values
-    assert 0 <= slack.min() <= slack.max() < 0.2 * len(data)
 
 
 @pytest.mark.parametrize("rows", [1, 7, 100, 2500])
@@ -39,7 +21,7 @@ def test_the_cached_likelihood_is_the_formula_before_and_after_moves(components,
     rng = np.random.default_rng(1)
     y = 1e3 + 4 * rng.standard_normal(rows)
     model = Mixture(y, components, sd=0.5, bounds=(900, 1100))
-    particles = model.draw_prior(rng, 20)
+    particles = model.draw_prior(rng, 139 if rows < 100 else 20)  # Past one block, and within.
 
     for _ in range(2):
         means = model.statistics(particles)[:, :components]
@@ -111,7 +93,8 @@ def test_bad_input_is_refused(arguments, message):
 @SLOW
 def test_the_kernels_are_right_with_no_wide_vectors_and_no_fused_multiplication(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "pytest", __file__, "-k", "polynomial or cached_likelihood"]
+    files = [__file__, ROOT / "tests" / "sampling" / "test_elementary.py"]
+    command = [sys.executable, "-m", "pytest", *files, "-k", "elementary or cached_likelihood"]
     done = subprocess.run(command, env=os.environ | generic, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
-    assert "17 passed" in done.stdout
+    assert "19 passed" in done.stdout

@@ -25,7 +25,7 @@ def test_a_stopped_run_neither_cancels_a_fetch_nor_logs_how_it_ends():
         assert not fetch.cancelled()
         fetch.set_exception(RuntimeError("released"))
         await asyncio.sleep(0.01)
-        del waiter, crew, fetch
+        del waiter, crew
         gc.collect()
         return logged
 

@@ -13,7 +13,7 @@ from cpm_dask.compiler import compiled_fast
 from cpm_dask.models.graph.gibbs import State, Wishart
 from cpm_dask.models.graph.nodes import Graph, lowest, size
 from cpm_dask.models.graph.precision import invert, put_back, take_out
-from cpm_dask.models.graph.stream import Stream, chi_square, normal, uniform
+from cpm_dask.models.stream import Stream, chi_square, normal, uniform
 from cpm_dask.sampling.target import Floats
 
 

@@ -17,8 +17,8 @@ from cpm_dask.models.graph.exchange import keeps_new_edge
 from cpm_dask.models.graph.gibbs import State, Wishart, draw_column
 from cpm_dask.models.graph.nodes import edge_count, flip, lowest, size
 from cpm_dask.models.graph.precision import add_row, take_out
-from cpm_dask.models.graph.stream import Stream, uniform
 from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, Sampler
+from cpm_dask.models.stream import Stream, uniform
 from cpm_dask.sampling.target import Floats
 
 #: Below the rows of a sweep table come its diagonal, and B_·j swept along with it.

@@ -17,8 +17,8 @@ from cpm_dask.models.graph.gibbs import State, Wishart, redraw_columns
 from cpm_dask.models.graph.nodes import Graph, edge_count, flip, size, union
 from cpm_dask.models.graph.precision import marginalise, put_back, take_out
 from cpm_dask.models.graph.primes import around_edge
-from cpm_dask.models.graph.stream import Stream, normal, uniform
 from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, Sampler, draw_precision
+from cpm_dask.models.stream import Stream, normal, uniform
 
 
 @compiled

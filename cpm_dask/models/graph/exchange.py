@@ -22,8 +22,8 @@ from cpm_dask.compiler import compiled
 from cpm_dask.models.graph.nodes import Graph, reach, size, union
 from cpm_dask.models.graph.precision import marginalise
 from cpm_dask.models.graph.primes import around_edge
-from cpm_dask.models.graph.stream import Stream, chi_square, uniform
 from cpm_dask.models.graph.wishart import Sampler, draw_precision
+from cpm_dask.models.stream import Stream, chi_square, uniform
 
 
 @compiled

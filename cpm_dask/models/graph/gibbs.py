@@ -8,7 +8,7 @@ import numpy as np
 from cpm_dask.compiler import compiled, compiled_fast
 from cpm_dask.models.graph.nodes import Graph, lowest
 from cpm_dask.models.graph.precision import put_back, take_out
-from cpm_dask.models.graph.stream import Stream, chi_square, normal
+from cpm_dask.models.stream import Stream, chi_square, normal
 from cpm_dask.sampling.target import Floats
 
 

@@ -16,7 +16,7 @@ from cpm_dask.models.graph import population
 from cpm_dask.models.graph.gibbs import Wishart
 from cpm_dask.models.graph.nodes import MAX_NODES
 from cpm_dask.models.graph.prior import make_prior
-from cpm_dask.models.graph.stream import new_streams
+from cpm_dask.models.stream import new_streams
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Advice, Floats, Particles, Stage, Target
 
 _KERNELS = {"column": population.step_by_columns, "edge": population.step_by_edges}

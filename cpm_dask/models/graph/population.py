@@ -20,8 +20,8 @@ from cpm_dask.models.graph.nodes import flip
 from cpm_dask.models.graph.precision import invert, marginalise
 from cpm_dask.models.graph.primes import prime_components
 from cpm_dask.models.graph.prior import Prior
-from cpm_dask.models.graph.stream import uniform
 from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, draw_precision, new_sampler
+from cpm_dask.models.stream import uniform
 from cpm_dask.sampling import watch
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Integers, Particles
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from cpm_dask.compiler import compiled, compiled_fast
 from cpm_dask.models.graph.nodes import Graph, lowest, missing_edges, size
-from cpm_dask.models.graph.stream import Stream, chi_square, normal, uniform
+from cpm_dask.models.stream import Stream, chi_square, normal, uniform
 from cpm_dask.sampling.target import Floats, Integers
 
 

@@ -17,7 +17,7 @@ from cpm_dask.models.graph.rejection import (
     elimination_order,
     least_log_acceptance,
 )
-from cpm_dask.models.graph.stream import Stream
+from cpm_dask.models.stream import Stream
 from cpm_dask.sampling.target import Floats, Integers
 
 #: Gibbs passes over the nodes whose edges have changed since the last draw.

@@ -4,6 +4,9 @@ The posterior does not change when the means are relabelled. So the fitted move 
 Metropolis-Hastings steps among sorted vectors, and labels them at random again. A step proposes
 either from a Student t that was fitted to the sorted means, or by a random walk of the same shape.
 The paper's move is a random walk of unit scale on the means as they are.
+
+Particles move in *blocks*, which are transposed: a row for the log-likelihood and for each mean,
+and a column (a *lane*) for each particle. Loops over lanes have no branches, and are vectorised.
 """
 
 import math
@@ -14,9 +17,11 @@ from numba import types
 from numba.extending import overload_method
 from numpy.random import Generator
 
-from cpm_dask.compiler import compiled, compiled_fast, inlined
-from cpm_dask.models.mixture.likelihood import log_kernels, two_component_ceiling
+from cpm_dask.compiler import compiled, inlined, inlined_in_order
+from cpm_dask.models.mixture.likelihood import LANES, log_kernels
+from cpm_dask.models.stream import Stream, new_stream, normal, uniform
 from cpm_dask.sampling.conditional import Outcome, conditional_sweep
+from cpm_dask.sampling.elementary import log_positive
 from cpm_dask.sampling.target import Floats, Integers, Particles
 
 # The entries of `constants`.
@@ -24,23 +29,27 @@ LOW, HIGH, LOG_CONSTANT, IS_FITTED, IS_COMMON = range(5)
 # A proposal has K columns. Its rows: the chance of an independent proposal; the centre; the K rows
 # of a lower Cholesky factor; and the K rows of that factor's inverse.
 CHANCE, CENTRE, FACTOR = range(3)
+# The rows of a step's random numbers: log U; the squared length of an independent proposal's
+# noise, or −1 for a walk; the noise's scale; and the K rows of the shift.
+_THRESHOLD, _LENGTH, _SCALE, _SHIFT = range(4)
 _DEGREES = 4.0
 
 
-@compiled_fast
+@compiled
 def draw_prior(
-    rng: Generator, data: Floats, constants: Floats, count: int, components: int
+    stream: Stream, data: Floats, constants: Floats, count: int, components: int
 ) -> Particles:
     """Uniform means, with their log-likelihoods."""
-    particles = np.empty((count, 1 + components))
-    means, kernels = np.empty((count, components)), np.empty(count)
-    for row in range(count):
-        for j in range(components):
-            mean = constants[LOW] + (constants[HIGH] - constants[LOW]) * rng.random()
-            particles[row, 1 + j] = means[row, j] = mean
-    log_kernels(data, means, count, kernels)
-    for row in range(count):
-        particles[row, 0] = constants[LOG_CONSTANT] + kernels[row]
+    particles, means = np.empty((count, 1 + components)), np.empty((components, LANES))
+    for start in range(0, count, LANES):
+        lanes = min(LANES, count - start)
+        for lane in range(lanes):
+            for j in range(components):
+                mean = constants[LOW] + (constants[HIGH] - constants[LOW]) * uniform(stream)
+                particles[start + lane, 1 + j] = means[j, lane] = mean
+        kernels = log_kernels(data, means, lanes)
+        for lane in range(lanes):
+            particles[start + lane, 0] = constants[LOG_CONSTANT] + kernels[lane]
     return particles
 
 
@@ -52,20 +61,120 @@ def _sort(values: Floats, row: int, first: int, count: int) -> None:
             values[row, j - 1], values[row, j] = min(low, high), max(low, high)
 
 
-@inlined
-def _distance(proposal: Floats, particles: Particles, row: int) -> float:
-    """The squared Mahalanobis distance of a particle from the proposal's centre."""
-    components, total = proposal.shape[1], 0.0
+@inlined_in_order
+def _draw_walk(stream: Stream, draws: Floats, lanes: int) -> None:
+    """The random numbers of the paper's step."""
+    for lane in range(lanes):
+        draws[_THRESHOLD, lane] = uniform(stream)
+    for lane in range(lanes):
+        draws[_THRESHOLD, lane], draws[_LENGTH, lane] = log_positive(draws[_THRESHOLD, lane]), -1.0
+    for row in range(_SHIFT, len(draws)):
+        for lane in range(lanes):
+            draws[row, lane] = normal(stream)
+
+
+@inlined_in_order
+def _shape_to_proposal(stream: Stream, proposal: Floats, draws: Floats, lanes: int) -> None:
+    """Turn the paper's step into the fitted one."""
+    components, chance = proposal.shape[1], proposal[CHANCE, 0]
+    walk_scale = 2.38 / math.sqrt(components)
+    for lane in range(lanes):
+        draws[_LENGTH, lane] = uniform(stream)
+        draws[_SCALE, lane] = uniform(stream) * uniform(stream)
+    for lane in range(lanes):
+        coin = draws[_LENGTH, lane]
+        # Half a χ² of 4 degrees is the sum of two exponentials.
+        heavy = math.sqrt(-2 / log_positive(draws[_SCALE, lane]))
+        # Some short steps, for a posterior with several narrow modes.
+        walk = walk_scale if coin - chance < 0.6 * (1 - chance) else walk_scale / 6
+        draws[_SCALE, lane] = heavy if coin < chance else walk
+        draws[_LENGTH, lane] = 0.0 if coin < chance else -np.inf
+    for j in range(components - 1, -1, -1):  # Backwards, so that each row is read before it is set.
+        row, diagonal = _SHIFT + j, proposal[FACTOR + j, j]
+        for lane in range(lanes):
+            draws[_LENGTH, lane] += (draws[_SCALE, lane] * draws[row, lane]) ** 2
+            draws[row, lane] *= diagonal
+        for i in range(j):
+            entry = proposal[FACTOR + j, i]
+            for lane in range(lanes):
+                draws[row, lane] += entry * draws[_SHIFT + i, lane]
+        for lane in range(lanes):
+            draws[row, lane] *= draws[_SCALE, lane]
+
+
+@inlined_in_order
+def _add_proposal_ratio(
+    proposal: Floats, block: Floats, draws: Floats, lanes: int, work: Floats, needed: Floats
+) -> None:
+    """For independent proposals, add log q(offer) − log q(particle) to what is needed."""
+    components, white, distance = proposal.shape[1], work[0], work[1]
+    for lane in range(lanes):
+        distance[lane] = 0.0
     for j in range(components):
-        white = 0.0
+        for lane in range(lanes):
+            white[lane] = 0.0
         for i in range(j + 1):
-            offset = particles[row, 1 + i] - proposal[CENTRE, i]
-            white += proposal[FACTOR + components + j, i] * offset
-        total += white * white
-    return total
+            entry, centre = proposal[FACTOR + components + j, i], proposal[CENTRE, i]
+            for lane in range(lanes):
+                white[lane] += entry * (block[1 + i, lane] - centre)
+        for lane in range(lanes):
+            distance[lane] += white[lane] * white[lane]
+    for lane in range(lanes):
+        length = draws[_LENGTH, lane]
+        ratio = (_DEGREES + distance[lane]) / (_DEGREES + length) if length >= 0 else 1.0
+        needed[lane] += (_DEGREES + components) / 2 * log_positive(ratio)
 
 
-@compiled_fast
+@inlined_in_order
+def _step(
+    block: Floats,
+    lanes: int,
+    draws: Floats,
+    data: Floats,
+    constants: Floats,
+    proposal: Floats,
+    temperature: float,
+    work: Floats,
+) -> None:
+    """One Metropolis-Hastings step for each lane."""
+    components, is_fitted = proposal.shape[1], constants[IS_FITTED] > 0
+    low, high, constant = constants[LOW], constants[HIGH], constants[LOG_CONSTANT]
+    offers, packed = work[: 1 + components], work[1 + components : -2]
+    needed, places = work[-2], work[-1].view(np.uint64)
+    for lane in range(lanes):
+        needed[lane] = draws[_THRESHOLD, lane]
+    if is_fitted:
+        _add_proposal_ratio(proposal, block, draws, lanes, offers, needed)
+    for j in range(components):
+        centre = proposal[CENTRE, j]
+        for lane in range(lanes):
+            base = block[1 + j, lane]
+            mean = (centre if draws[_LENGTH, lane] >= 0 else base) + draws[_SHIFT + j, lane]
+            offers[1 + j, lane] = mean
+            needed[lane] = needed[lane] if (mean >= low) & (mean <= high) else np.inf
+        for lane in range(lanes if is_fitted and j > 0 else 0):
+            needed[lane] = needed[lane] if offers[1 + j, lane] >= offers[j, lane] else np.inf
+
+    possible = np.uint64(0)  # Only these are worth a likelihood.
+    for lane in range(lanes):
+        offers[0, lane], places[possible] = -np.inf, lane
+        possible += np.uint64(needed[lane] < np.inf)
+    for j in range(components):
+        for place in range(possible):
+            packed[j, place] = offers[1 + j, places[place]]
+    kernels = log_kernels(data, packed, int(possible))
+    for place in range(possible):
+        offers[0, places[place]] = constant + kernels[place]
+
+    for lane in range(lanes):
+        needed[lane] -= temperature * (offers[0, lane] - block[0, lane])
+    for row in range(1 + components):
+        for lane in range(lanes):
+            offer, present = offers[row, lane], block[row, lane]
+            block[row, lane] = offer if needed[lane] < 0 else present
+
+
+@compiled
 def move(
     rng: Generator,
     first: Particles,
@@ -79,69 +188,32 @@ def move(
     """Move `first`, and with the same random numbers `second`, unless that is empty."""
     count, components = len(first), proposal.shape[1]
     is_fitted, chains = constants[IS_FITTED] > 0, 2 if len(second) else 1
-    low, high, chance = constants[LOW], constants[HIGH], proposal[CHANCE, 0]
-    walk_scale = 2.38 / math.sqrt(components)
-    matrices, vectors = np.empty((2, count, components)), np.empty((5, max(count, components)))
-    shifts, offers, rows = matrices[0], matrices[1], np.empty(count, np.int64)
-    distances, thresholds, needed, reached = vectors[0], vectors[1], vectors[2], vectors[3]
-    noise, constant = vectors[4], constants[LOG_CONSTANT]
-    for chain in range(chains if is_fitted else 0):
-        particles = second if chain else first
-        for row in range(count):
-            _sort(particles, row, 1, components)
-
-    for _ in range(steps):
-        for row in range(count):
-            coin = rng.random() if is_fitted else 1.0
-            if coin < chance:  # Half a χ² of 4 degrees is the sum of two exponentials.
-                scale = math.sqrt(2 / (rng.standard_exponential() + rng.standard_exponential()))
-            elif is_fitted:  # Some short steps, for a posterior with several narrow modes.
-                scale = walk_scale if coin - chance < 0.6 * (1 - chance) else walk_scale / 6
-            else:
-                scale = 1.0
-            squares = 0.0
-            for j in range(components):
-                noise[j] = scale * rng.standard_normal()
-                squares += noise[j] * noise[j]
-                shift = 0.0
-                for i in range(j + 1):
-                    shift += proposal[FACTOR + j, i] * noise[i]
-                shifts[row, j] = shift
-            distances[row] = squares if coin < chance else -1.0
-            thresholds[row] = -rng.standard_exponential()
-
+    stream, blocks = new_stream(rng), np.empty((2, 1 + components, LANES))
+    draws, work = np.empty((_SHIFT + components, LANES)), np.empty((2 * components + 3, LANES))
+    for start in range(0, count, LANES):
+        lanes = min(LANES, count - start)
         for chain in range(chains):
             particles = second if chain else first
-            # Separate passes with few branches let the processor work on several rows at once.
-            hopeful = 0
-            for row in range(count):
-                is_independent, is_possible, floor = distances[row] >= 0, True, low
-                for j in range(components):
-                    base = proposal[CENTRE, j] if is_independent else particles[row, 1 + j]
-                    offers[hopeful, j] = mean = base + shifts[row, j]
-                    is_possible &= (mean >= floor) & (mean <= high)
-                    floor = mean if is_fitted else low
-                threshold = thresholds[row]
-                if is_independent:
-                    ratio = _DEGREES + _distance(proposal, particles, row)
-                    ratio /= _DEGREES + distances[row]
-                    threshold += (_DEGREES + components) / 2 * math.log(ratio)
-                needed[hopeful] = particles[row, 0] + threshold / temperature
-                if components == 2 and not is_independent:
-                    ceiling = two_component_ceiling(data, offers[hopeful, 0], offers[hopeful, 1])
-                    is_possible &= constant + ceiling >= needed[hopeful]
-                rows[hopeful] = row
-                hopeful += is_possible
-            log_kernels(data, offers, hopeful, reached)
-            for place in range(hopeful):
-                if constant + reached[place] > needed[place]:
-                    particles[rows[place], 0] = constant + reached[place]
-                    for j in range(components):
-                        particles[rows[place], 1 + j] = offers[place, j]
+            for lane in range(lanes if is_fitted else 0):
+                _sort(particles, start + lane, 1, components)
+            for row in range(1 + components):
+                for lane in range(lanes):
+                    blocks[chain, row, lane] = particles[np.uint64(start + lane), row]
+        for _ in range(steps):
+            _draw_walk(stream, draws, lanes)
+            if is_fitted:
+                _shape_to_proposal(stream, proposal, draws, lanes)
+            for chain in range(chains):
+                _step(blocks[chain], lanes, draws, data, constants, proposal, temperature, work)
+        for chain in range(chains):
+            particles = second if chain else first
+            for row in range(1 + components):
+                for lane in range(lanes):
+                    particles[np.uint64(start + lane), row] = blocks[chain, row, lane]
 
     for row in range(count if is_fitted else 0):
         for j in range(2, components + 1):
-            i = 1 + int(rng.random() * j)
+            i = 1 + int(uniform(stream) * j)
             first[row, i], first[row, j] = first[row, j], first[row, i]
             if chains == 2:
                 second[row, i], second[row, j] = second[row, j], second[row, i]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cpm_dask.errors import InputError
 from cpm_dask.models.mixture import kernels
 from cpm_dask.models.mixture.likelihood import MOST_COMPONENTS
+from cpm_dask.models.stream import new_streams
 from cpm_dask.models.tables import as_table
 from cpm_dask.sampling.conditional import Sweep
 from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target
@@ -99,12 +100,12 @@ class Mixture(Target):
         return Advice(adapt_particles=10_000, adapt_ess=0.8, adapt_correlation=0.95)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
-        draws = []
+        draws, stream = [], new_streams(rng, 1)[0]
         for block in self._blocks(count, steps=1):
             poll()
             size = block.stop - block.start
             draws.append(
-                kernels.draw_prior(rng, self._data, self._constants, size, self._components)
+                kernels.draw_prior(stream, self._data, self._constants, size, self._components)
             )
         return draws[0] if len(draws) == 1 else np.concatenate(draws)
 

@@ -6,13 +6,16 @@ NumPy is slow on matrices with many rows and few columns, which is what populati
 import math
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import NDArray
 
 from cpm_dask.compiler import compiled, compiled_fast, inlined
-from cpm_dask.sampling.target import Floats, Integers
+from cpm_dask.models.stream import Stream, chi_square, normal, uniform
+from cpm_dask.sampling.elementary import exp_negative, log_positive
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Integers, Particles
 
 Mask = NDArray[np.bool_]
+#: The column of a user's particles between the log-likelihood and the parameters.
+LOG_PRIOR = 1
 
 #: The arms, in order: one slide, four random walks, four autoregressive steps, and an independent
 #: draw. A slide's size multiplies the spread of the coordinate that it moves, a walk's multiplies
@@ -43,17 +46,44 @@ def copy_rows(source: Floats, destination: Floats, rows: Mask) -> None:
 
 
 @compiled
+def accept(
+    particles: Particles,
+    x: Floats,
+    rows: Integers,
+    log_priors: Floats,
+    log_likelihoods: Floats,
+    thresholds: Floats,
+    temperature: float,
+) -> Mask:
+    """`Posterior.offer`'s choice. The two densities are those of the given rows of x alone."""
+    accepted = np.zeros(len(particles), np.bool_)
+    for place, row in enumerate(rows):
+        rise = temperature * (log_likelihoods[place] - particles[row, LOG_LIKELIHOOD])
+        if thresholds[row] < rise + (log_priors[place] - particles[row, LOG_PRIOR]):
+            accepted[row] = True
+            particles[row, LOG_LIKELIHOOD] = log_likelihoods[place]
+            particles[row, LOG_PRIOR] = log_priors[place]
+            for column in range(x.shape[1]):
+                particles[row, LOG_PRIOR + 1 + column] = x[row, column]
+    return accepted
+
+
+@compiled
 def to_interval(z: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """`Interval.forward`."""
     x, log_jacobian = np.empty(z.shape), np.zeros(len(z))
     for row in range(len(z)):
+        product = 1.0  # Of terms between 1 and 2: one logarithm serves a thousand.
         for column in range(len(low)):
             value, least, most = z[row, column], low[column], high[column]
             if least > -np.inf and most < np.inf:
                 odds = math.exp(-abs(value))
                 gap = (most - least) * odds / (1 + odds)
                 x[row, column] = most - gap if value > 0 else least + gap
-                log_jacobian[row] -= abs(value) + 2 * math.log(1 + odds)
+                log_jacobian[row] -= abs(value)
+                product *= 1 + odds
+                if product > 1e300:
+                    log_jacobian[row], product = log_jacobian[row] - 2 * math.log(product), 1.0
             elif least > -np.inf:
                 x[row, column] = least + math.exp(value)
                 log_jacobian[row] += value
@@ -62,6 +92,8 @@ def to_interval(z: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
                 log_jacobian[row] -= value
             else:
                 x[row, column] = value
+        if product > 1.0:
+            log_jacobian[row] -= 2 * math.log(product)
     return x, log_jacobian
 
 
@@ -85,34 +117,40 @@ def from_interval(x: Floats, low: Floats, high: Floats) -> Floats:
 @inlined
 def _pick(odds: Floats, point: float) -> int:
     """The index at which the running sum of the odds passes `point`."""
-    index = 0
-    while index < len(odds) - 1 and point >= odds[index]:
-        point -= odds[index]
-        index += 1
+    index, total = 0, 0.0
+    for place in range(len(odds) - 1):  # No early exit, which the processor could not predict.
+        total += odds[place]
+        index += point >= total
     return index
 
 
-@inlined
+@compiled
 def _log_mixture(
-    distances: Floats, row: int, offsets: Floats, degrees: float, size: int, shares: Floats
-) -> float:
-    """A point's log density, up to a constant. `shares` receives each component's part in it."""
-    top = -np.inf
-    for number in range(len(offsets)):
-        shares[number] = offsets[number] - (degrees + size) / 2 * math.log(
-            degrees + distances[row, number]
-        )
-        top = max(top, shares[number])
-    if len(offsets) == 1:
-        shares[0] = 1.0
-        return top
-    total = 0.0
-    for number in range(len(offsets)):
-        shares[number] = math.exp(shares[number] - top)
-        total += shares[number]
-    for number in range(len(offsets)):
-        shares[number] /= total
-    return top + math.log(total)
+    distances: Floats, offsets: Floats, degrees: float, size: int
+) -> tuple[Floats, Floats]:
+    """Each point's log density, up to a constant; and a row of each component's part in it."""
+    count, components = distances.shape
+    shares, top, totals = np.empty((components, count)), np.empty(count), np.empty(count)
+    for row in range(count):
+        top[row], totals[row] = -np.inf, 0.0
+    for number in range(components):
+        for row in range(count):
+            shares[number, row] = degrees + distances[row, number]
+        for row in range(count):
+            spread = shares[number, row]
+            log_spread = log_positive(spread) if spread < np.inf else spread
+            shares[number, row] = share = offsets[number] - (degrees + size) / 2 * log_spread
+            top[row] = share if share > top[row] else top[row]
+    for number in range(components):
+        for row in range(count):
+            shares[number, row] = exp_negative(top[row] - shares[number, row])
+            totals[row] += shares[number, row]
+    for number in range(components):
+        for row in range(count):
+            shares[number, row] /= totals[row]
+    for row in range(count):
+        top[row] += log_positive(totals[row])
+    return top, shares
 
 
 @compiled_fast
@@ -136,7 +174,7 @@ def mahalanobis(w: Floats, centres: Floats, inverses: Floats) -> Floats:
 
 @compiled_fast
 def propose(
-    rng: Generator,
+    stream: Stream,
     w: Floats,
     distances: Floats,
     chances: Floats,
@@ -155,25 +193,27 @@ def propose(
     """
     count, size = w.shape
     proposals, thresholds, arms = np.empty(w.shape), np.empty(count), np.empty(count, np.int64)
-    noise, shares = np.empty(size), np.empty(len(weights))
+    noise = np.empty(size)
+    log_densities, shares = _log_mixture(distances, offsets, degrees, size)
     for row in range(count):
-        arms[row] = arm = _pick(chances, rng.random())
-        thresholds[row] = -rng.standard_exponential()
+        thresholds[row] = uniform(stream)
+    for row in range(count):
+        thresholds[row] = log_positive(thresholds[row])
+    for row in range(count):
+        arms[row] = arm = _pick(chances, uniform(stream))
         scale, keep = ARM_SIZES[arm], 1.0
-        if arm > _LAST_WALK:
-            thresholds[row] -= _log_mixture(distances, row, offsets, degrees, size, shares)
         number = 0
         # An autoregressive step keeps to a component that could have given the particle.
         if len(weights) > 1 and _LAST_WALK < arm < _INDEPENDENT:
-            number = _pick(shares, rng.random())
+            number = _pick(shares[:, row], uniform(stream))
         elif len(weights) > 1:
-            number = _pick(weights, rng.random())
+            number = _pick(weights, uniform(stream))
         if arm == SLIDE:
-            column, squares = drivers[int(rng.random() * len(drivers))], 0.0
+            column, squares = drivers[int(uniform(stream) * len(drivers))], 0.0
             for j in range(size):
                 proposals[row, j] = w[row, j]
                 squares += factors[number, column, j] ** 2
-            stride = math.tan(math.pi * (rng.random() - 0.5))
+            stride = math.tan(math.pi * (uniform(stream) - 0.5))
             proposals[row, column] += scale * math.sqrt(squares) * stride
             continue
         if arm <= _LAST_WALK:
@@ -181,16 +221,17 @@ def propose(
         else:  # A t is a normal of random variance; a local step draws that given the particle.
             is_local, keep = arm != _INDEPENDENT, math.sqrt(1 - scale * scale)
             spread = degrees + (distances[row, number] if is_local else 0.0)
-            scale *= math.sqrt(spread / (2 * rng.standard_gamma((degrees + size * is_local) / 2)))
+            scale *= math.sqrt(spread / chi_square(stream, degrees + size * is_local))
         for j in range(size):
-            noise[j] = scale * rng.standard_normal()
+            noise[j] = scale * normal(stream)
         for i in range(size):
             value = 0.0
             for j in range(size):
                 value += factors[number, i, j] * noise[j]
             proposals[row, i] = centres[number, i] + keep * (w[row, i] - centres[number, i]) + value
     reached = mahalanobis(proposals, centres, inverses)
+    log_reached = _log_mixture(reached, offsets, degrees, size)[0]
     for row in range(count):
         if arms[row] > _LAST_WALK:
-            thresholds[row] += _log_mixture(reached, row, offsets, degrees, size, shares)
+            thresholds[row] += log_reached[row] - log_densities[row]
     return proposals, reached, thresholds, arms

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from cpm_dask.models.stream import new_streams
 from cpm_dask.models.user import kernels
 from cpm_dask.models.user.kernels import Mask
 from cpm_dask.models.user.posterior import VALUES, Posterior
@@ -120,7 +121,7 @@ class Walker:
         """One step. Returns the arm that each particle tried."""
         here = self.view
         w, distances, threshold, arms = kernels.propose(
-            rng, here.w, here.distances, *self.shape.arms
+            new_streams(rng, 1)[0], here.w, here.distances, *self.shape.arms
         )
         z, log_jacobian = self.shape.warps.undo(w)
         threshold -= log_jacobian - here.log_jacobian

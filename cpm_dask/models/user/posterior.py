@@ -7,12 +7,11 @@ from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import DrawFunction, log_densities, show
-from cpm_dask.models.user.kernels import Mask, copy_rows
+from cpm_dask.models.user.kernels import LOG_PRIOR, Mask, accept
 from cpm_dask.models.user.space import Space
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Integers, Particles
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Particles
 
-LOG_PRIOR = 1
-VALUES = slice(2, None)
+VALUES = slice(LOG_PRIOR + 1, None)
 
 
 class Posterior(NamedTuple):
@@ -58,28 +57,17 @@ class Posterior(NamedTuple):
 
         An infinite threshold is a rejection. The likelihood sees only the prior's support.
         """
-        reached = np.full(particles.shape, -np.inf)
-        reached[:, VALUES] = x
-        is_possible = (threshold < np.inf) & self.space.is_inside(x)
-        rows = _chosen(is_possible)
-        reached[rows, LOG_PRIOR] = self._log_prior(x[rows])
-        is_possible &= np.isfinite(reached[:, LOG_PRIOR])
-        if is_possible.any():
-            rows = _chosen(is_possible)
-            reached[rows, LOG_LIKELIHOOD] = self.log_likelihood(x[rows])
-        rise = temperature * (reached[:, LOG_LIKELIHOOD] - particles[:, LOG_LIKELIHOOD])
-        rise += reached[:, LOG_PRIOR] - particles[:, LOG_PRIOR]
-        accepted: Mask = is_possible & (threshold < rise)
-        copy_rows(reached, particles, accepted)
-        return accepted
+        rows = np.flatnonzero((threshold < np.inf) & self.space.is_inside(x))
+        points = x if len(rows) == len(x) else x.take(rows, axis=0)
+        log_priors = self._log_prior(points)
+        if not (is_possible := np.isfinite(log_priors)).all():
+            rows, points = rows[is_possible], points[is_possible]
+            log_priors = log_priors[is_possible]
+        reached = np.array(self.log_likelihood(points)) if len(rows) else np.empty(0)
+        return accept(particles, x, rows, log_priors, reached, threshold, temperature)
 
     def _log_prior(self, x: Floats) -> Floats:
         if not len(x):
             return np.empty(0)
         total: Floats = self.space.log_prior_terms(x) @ np.ones(x.shape[1])
         return total
-
-
-def _chosen(rows: Mask) -> slice | Integers:
-    """An index for some rows, which makes no copy where it is all of them."""
-    return slice(None) if rows.all() else np.flatnonzero(rows)

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cpm_dask.models.graph import stream as streams
-from cpm_dask.models.graph.stream import chi_square, normal, uniform
+from cpm_dask.models import stream as streams
+from cpm_dask.models.stream import chi_square, normal, uniform
 from tests.models.graph.oracle import stream
 from tests.statistical import assert_mean
 
@@ -45,3 +45,11 @@ def test_chi_squares_follow_their_law(degrees):
     state = stream(2)
     values = [chi_square(state, degrees) for _ in range(50_000)]
     assert stats.kstest(values, stats.chi2(degrees).cdf).pvalue > 1e-4
+
+
+def test_a_new_stream_is_uniform_from_its_first_draw():
+    rng = np.random.default_rng(1)
+    fresh = [streams.new_stream(rng) for _ in range(20_000)]
+    draws = np.array([[uniform(stream), uniform(stream)] for stream in fresh])
+    counts = np.histogram2d(*draws.T, bins=10, range=[(0, 1)] * 2)[0]
+    assert stats.chisquare(counts.ravel()).pvalue > 1e-4
