@@ -26,14 +26,15 @@ class DirectKernel(CoupledKernel):
         pool = self._spec.adapted.pool
         return self._state(pool[[rng.integers(len(pool))]])
 
-    def step(self, rng: Generator, state: ChainState) -> ChainState:
+    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
         poll()
         particle = np.array(state.path)
         self._spec.target.move(rng, particle, self._spec.adapted.posterior)
-        return self._state(particle)
+        moved = self._state(particle)
+        return moved, moved.summary
 
     def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
-        return self.step(rng, state), self.start(rng)
+        return self.step(rng, state)[0], self.start(rng)
 
     def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
         poll()

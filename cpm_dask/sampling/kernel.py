@@ -49,8 +49,8 @@ class CoupledKernel(Protocol):
     def start(self, rng: Generator) -> ChainState:
         """Draw X_0."""
 
-    def step(self, rng: Generator, state: ChainState) -> ChainState:
-        """Move one chain."""
+    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
+        """Move one chain. Also returns the F to count: given `state`, it has the new F's mean."""
 
     def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
         """Move X_{L−1} to X_L, and draw Y_0 from the law of X_0, which was `first`."""

@@ -67,13 +67,13 @@ class Chains:
     def advance(self) -> None:
         """Take one step."""
         now, kernel, rng = self.progress, self._kernel, self._rng
-        step, lagging = now.step + 1, None
+        step, lagging, counted = now.step + 1, None, None
         if now.leading is None or now.first is None:
             leading = now.first = kernel.start(rng)
         elif step == self._window.lag:
             leading, lagging = kernel.launch(rng, now.leading, now.first)
         elif now.lagging is None:
-            leading = kernel.step(rng, now.leading)
+            leading, counted = kernel.step(rng, now.leading)
         elif step > self._spec.plan.max_steps:
             raise NeverMet(f"The chains of pair {self._index} had not met after {step - 1} steps.")
         else:
@@ -82,16 +82,16 @@ class Chains:
             now.meeting_time, lagging = step, None
         now.step, now.leading, now.lagging = step, leading, lagging
         now.random_state, now.cursor = rng.bit_generator.state, now.memory.cursor
-        self._record(leading, lagging)
+        self._record(leading, leading.summary if counted is None else counted, lagging)
 
-    def _record(self, leading: ChainState, lagging: ChainState | None) -> None:
+    def _record(self, leading: ChainState, counted: Floats, lagging: ChainState | None) -> None:
         now = self.progress
         if now.total is None:
-            now.total = np.zeros_like(leading.summary)
+            now.total = np.zeros_like(counted)
         weight, correction = self._window.weights(now.step)
         if weight:
-            now.total += weight * leading.summary
-        now.leading_trace.append((leading.log_z, leading.summary[: self._width].copy()))
+            now.total += weight * counted
+        now.leading_trace.append((leading.log_z, counted[: self._width].copy()))
         if lagging is not None:
             now.total += correction * (leading.summary - lagging.summary)
             now.lagging_trace.append((lagging.log_z, lagging.summary[: self._width].copy()))

@@ -22,6 +22,14 @@ def accept(log_u: float, proposal: ChainState, state: ChainState) -> ChainState:
     return proposal if is_accepted else state
 
 
+def average_over_choice(proposal: ChainState, state: ChainState) -> Floats:
+    """The mean of F after `accept`, over its uniform. A rejected sweep then counts for a part."""
+    if proposal.log_z >= state.log_z:
+        return proposal.summary
+    chance = math.exp(proposal.log_z - state.log_z)
+    return state.summary + chance * (proposal.summary - state.summary)
+
+
 class ParticleKernel(CoupledKernel):
     """Particle MCMC for one pair, which reads its unconditional sweeps from a stream."""
 
@@ -42,10 +50,15 @@ class ParticleKernel(CoupledKernel):
     def start(self, rng: Generator) -> ChainState:
         return self._next_sweep()
 
-    def step(self, rng: Generator, state: ChainState) -> ChainState:
-        if self._uses_pimh(rng):
-            return accept(-rng.standard_exponential(), self._next_sweep(), state)
-        return self._conditional_step(rng, [state])[0]
+    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
+        if not self._uses_pimh(rng):
+            (moved,) = self._conditional_step(rng, [state])
+            return moved, moved.summary
+        log_u, proposal = -rng.standard_exponential(), self._next_sweep()
+        moved = accept(log_u, proposal, state)
+        if self._spec.plan.final_moves == 0:  # The paper's F.
+            return moved, moved.summary
+        return moved, average_over_choice(proposal, state)
 
     def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
         if self._uses_pimh(rng):

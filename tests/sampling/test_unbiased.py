@@ -31,12 +31,28 @@ def test_no_bias_where_plain_smc_is_far_off(rho, scheme, lag, count):
     assert_evidence(pairs, np.log(model.evidence))
 
 
+@pytest.mark.parametrize("count", [600, pytest.param(8000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("rho", [0, 0.5, 1])
-def test_no_bias_with_averaging_and_final_moves(rho):
+def test_no_bias_with_averaging_and_final_moves(rho, count):
     model = ThreeStates()
     settings = {"burn_in": 1, "length": 3, "lag": 2, "final_moves": 2}
-    pairs = run_pairs(model, 600, seed=1, particles=2, pimh_probability=rho, **settings)
+    pairs = run_pairs(model, count, seed=1, particles=2, pimh_probability=rho, **settings)
     assert_estimates(pairs, {"x": model.mean})
+
+
+@pytest.mark.parametrize("log_z", [-np.inf, 0.5, 3.0])
+def test_averaging_over_the_accept_step_keeps_the_mean_of_f_and_lowers_its_variance(log_z):
+    model = ThreeStates(likelihood=(0, 1, 9), prior=(0.45, 0.45, 0.1))
+    spec = cpm.adapt(model, seed=1, particles=2, burn_in=0, length=500, lag=1, final_moves=1)
+    kernel, rng = ParticleKernel(spec, (9,)), np.random.default_rng(1)
+    state = ChainState(None, log_z, spec.summariser.blank(1)[0] - 3)
+    steps = [kernel.step(rng, state) for _ in range(20_000)]
+    plain, averaged = np.transpose([(moved.summary[0], counted[0]) for moved, counted in steps])
+    if log_z == -np.inf:
+        np.testing.assert_array_equal(plain, averaged)
+    else:
+        assert_mean(plain - averaged, 0)
+        assert averaged.var() < 0.9 * plain.var()
 
 
 @pytest.mark.parametrize("rho", [0, 0.5, 1])
@@ -96,7 +112,8 @@ def test_each_chain_of_a_coupled_step_has_the_single_chains_law(rho, scheme):
     ]
     together = [kernel.coupled_step(rng, *states) for _ in range(steps)]
     for side, state in enumerate(states):
-        samples = [pair[side] for pair in together], [kernel.step(rng, state) for _ in range(steps)]
+        alone = [kernel.step(rng, state)[0] for _ in range(steps)]
+        samples = [pair[side] for pair in together], alone
         for measure in (
             lambda s: s.log_z,
             lambda s: s.summary[0],
