@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,16 @@ def start_up():
     )
 
 
+def pairs_a_second(seconds):
+    """With no cluster and no store."""
+    spec = cpm.adapt(problems.mixture()[0], seed=1)
+    cpm.run_pair(spec, 0)
+    count, began = 0, time.perf_counter()
+    while time.perf_counter() - began < seconds:
+        cpm.run_pair(spec, count := count + 1)
+    return count / (time.perf_counter() - began)
+
+
 def workers(budget=120):
     rates, settings = {}, {}
     for count in (2, 1):
@@ -75,3 +86,6 @@ def workers(budget=120):
         share = pairs["seconds"].sum() / (count * budget)
         print(f"{count} workers for {budget} s: {share:.1%} of their time in pairs (target 90%)")
     print(f"Throughput: {rates[2] / rates[1]:.2f}× one worker's (target 1.8×), with {settings}")
+    with ProcessPoolExecutor(2) as pool:
+        rounds = [[sum(pool.map(pairs_a_second, [3] * n)) for n in (2, 1)] for _ in range(5)]
+    print(f"This machine's own limit, with no Dask: {np.divide(*np.sum(rounds, axis=0)):.2f}×")
