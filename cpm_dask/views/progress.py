@@ -77,13 +77,13 @@ def _in_a_cell(dashboard_link: str | None) -> Iterator[Show]:
 
 
 def _line_printer() -> Show:
-    phase, due = None, 0.0
+    phase, due, last = None, 0.0, ""
 
     def show(status: Mapping[str, Any]) -> None:
-        nonlocal phase, due
-        if status["phase"] != phase or time.monotonic() > due:
+        nonlocal phase, due, last
+        line = f"Run {text.printable(status['name'])}: {text.progress_line(status)}"
+        if line != last and (status["phase"] != phase or time.monotonic() > due):
             phase, due = status["phase"], time.monotonic() + min(60, 5 + status["elapsed"] / 10)
-            line = f"Run {text.printable(status['name'])}: {text.progress_line(status)}"
-            print(line, file=sys.stderr, flush=True)
+            print(last := line, file=sys.stderr, flush=True)
 
     return show

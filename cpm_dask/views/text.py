@@ -89,6 +89,8 @@ def settings_line(facts: RunFacts) -> str:
 
 def progress_line(status: Mapping[str, Any]) -> str:
     """A run's phase, time and pairs."""
+    if status["phase"] == "adapting" and status["elapsed"] == 0:  # The clock has not started.
+        return "warming up; the first run of a model compiles it, which can take a minute"
     time = duration(status["elapsed"])
     if status["budget"] is not None:
         time += f" of {duration(status['budget'])}"

@@ -4,12 +4,14 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
 
 import cpm_dask as cpm
 from cpm_dask.cli.main import main
+from cpm_dask.views import progress
 from tests.statistical import ROOT, TOLERANCE, reference
 
 FAITHFUL = [
@@ -152,3 +154,13 @@ def test_forked_workers_share_no_random_state_and_import_nothing_from_the_workin
     subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
     draws = [path.read_text() for path in tmp_path.glob("draw-*")]
     assert len(set(draws)) == len(draws) == 3
+
+
+def test_progress_in_a_log_explains_the_warm_up_and_does_not_repeat_itself(monkeypatch, capsys):
+    seconds = iter(range(0, 1000, 10))
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(seconds)))
+    with progress.showing_progress(None, enabled=True) as show:
+        for _ in range(5):
+            show({"name": "first", "phase": "adapting", "elapsed": 0.0})
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("Run first: warming up")
