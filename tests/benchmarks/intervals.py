@@ -14,7 +14,7 @@ from tests.local import find_locally
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--pairs", type=int, default=16)
     arguments = parser.parse_args()
     for problem in (problems.normal, problems.two_modes):

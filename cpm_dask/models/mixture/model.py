@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cpm_dask.errors import InputError
 from cpm_dask.models.mixture import kernels
 from cpm_dask.models.mixture.likelihood import MOST_COMPONENTS
+from cpm_dask.models.mixture.sweep import sweep
 from cpm_dask.models.stream import new_streams
 from cpm_dask.models.tables import as_table
 from cpm_dask.sampling.conditional import Sweep
@@ -148,7 +149,7 @@ class Mixture(Target):
             return None
         proposals = np.array([stage.proposal for stage in stages])
         temperatures = np.array([stage.temperature for stage in stages])
-        return partial(kernels.sweep, self._data, self._constants, proposals, temperatures, steps)
+        return partial(sweep, self._data, self._constants, proposals, temperatures, steps)
 
     def statistics(self, particles: Particles) -> Floats:
         return kernels.statistics(particles, self._origin, self._sd)
