@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from bokeh.embed import file_html
 from bokeh.layouts import column, row
-from bokeh.models import Div
+from bokeh.models import CustomJSTickFormatter, Div, FixedTicker, Legend
 from bokeh.palettes import Category10_10
 from bokeh.plotting import figure
 from bokeh.resources import INLINE
@@ -21,6 +21,7 @@ import cpm_dask as cpm
 
 DATA = Path(__file__).parent.parent / "data"
 RESAMPLES = 500
+TICKS = [digit * 10.0**power for power in range(-12, 9) for digit in (1, 3)]
 
 
 class Measures(NamedTuple):
@@ -108,23 +109,27 @@ def measure(result: cpm.Result, statistic: str) -> Measures:
 
 def panel(title: str, couplings: dict[str, Measures]) -> Any:
     """Print the measures at the longest l, and draw them all."""
-    size = {"width": 400, "height": 320, "x_axis_type": "log", "toolbar_location": None}
+    size = {"frame_width": 290, "height": 300, "x_axis_type": "log", "toolbar_location": None}
     meetings = figure(
         title="Meeting times",
         x_axis_label="step t",
-        y_axis_label="share of pairs with τ ≥ t",
+        y_axis_label="share of pairs still apart",
         **size,
     )
     mixing = figure(
         title="Integrated autocorrelation time", x_axis_label="length l", y_axis_type="log", **size
     )
     cost = figure(title="Variance × seconds", x_axis_label="length l", y_axis_type="log", **size)
+    for axis in (meetings.xaxis, mixing.axis, cost.axis):
+        axis.ticker = FixedTicker(ticks=TICKS)
+        axis.formatter = CustomJSTickFormatter(code="return String(+tick.toPrecision(3))")
+    meetings.add_layout(Legend(border_line_color=None, label_width=120, margin=0), "left")
     print(title)
     for colour, (label, (times, unmet, table)) in zip(
         Category10_10, couplings.items(), strict=False
     ):
-        steps = np.unique([1, *times, *(times + 1)])
-        apart = [((times >= step).sum() + unmet) / (len(times) + unmet) for step in steps]
+        steps = np.unique([0.8, *times])
+        apart = [((times > step).sum() + unmet) / (len(times) + unmet) for step in steps]
         meetings.step(steps, apart, mode="after", color=colour, line_width=2, legend_label=label)
         line = f"  {label:22} median τ {np.median([*times, *[np.inf] * unmet]):g}, {unmet} unmet"
         if len(table):
@@ -136,7 +141,6 @@ def panel(title: str, couplings: dict[str, Measures]) -> Any:
             line += f"; at l = {last.name}: autocorrelation time {last['time']:.1f}, variance × s "
             line += f"{last['cost']:.2g} ({last['cost_lower']:.2g} to {last['cost_upper']:.2g})"
         print(line, flush=True)
-    meetings.legend.background_fill_alpha = 0.6
     return column(Div(text=f"<h3>{title}</h3>"), row(meetings, mixing, cost))
 
 
@@ -144,7 +148,7 @@ def save(panels: list[Any], path: Path) -> None:
     """Write one page that works offline."""
     note = (
         "Bands are 95% bootstrap intervals over pairs. Pairs that never met count in the meeting "
+        "times only, which flatters the other two measures."
     )
-    note += "times only, which flatters the other two measures."
     path.write_text(file_html(column(*panels, Div(text=note)), INLINE, path.stem), encoding="utf-8")
     print(f"Figures: {path}")

@@ -3,7 +3,6 @@
 import comparison
 import numpy as np
 import pandas as pd
-from bokeh.layouts import row
 from bokeh.plotting import figure
 
 import cpm_dask as cpm
@@ -11,7 +10,7 @@ import cpm_dask as cpm
 #: The table; pairs, particles, burn-in and length; and the particles of the one SMC run.
 SIZES = {
     "quick": ("virginica.csv", 12, 50, 1, 10, 2000),
-    "moderate": ("wine.csv", 16, 100, 2, 12, 4000),
+    "moderate": ("wine.csv", 24, 100, 2, 24, 10_000),
     "paper": ("graph35.csv", 30, 1000, 7, 40, 100_000),
 }
 
@@ -39,13 +38,12 @@ def main() -> None:
         y_axis_label="coupled particle MCMC",
         width=480,
         height=480,
+        toolbar_location=None,
     )
     beside.line([0, 1], [0, 1], color="lightgray")
     beside.segment(smc, edges["ci_lower"], smc, edges["ci_upper"])
     beside.scatter(smc, edges["mean"])
-    comparison.save(
-        [panel, row(beside, result.plot("edges")), result.plot("graph")], arguments.output
-    )
+    comparison.save([panel, beside, result.plot("edges"), result.plot("graph")], arguments.output)
 
 
 if __name__ == "__main__":

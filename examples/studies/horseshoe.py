@@ -6,7 +6,7 @@ import pandas as pd
 import cpm_dask as cpm
 
 #: Pairs, their length, and the particles of the adaptation.
-SIZES = {"quick": (8, 20, 256), "moderate": (40, 300, 2000), "paper": (128, 1000, 10_000)}
+SIZES = {"quick": (8, 20, 256), "moderate": (96, 300, 2000), "paper": (128, 1000, 10_000)}
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ import cpm_dask as cpm
 #: Pairs; the length for the main study and for the others; particles; dimensions; their particles.
 SIZES = {
     "quick": (8, 40, 20, [50], [3], 50),
-    "moderate": (48, 1000, 200, [100], [3], 100),
+    "moderate": (128, 1000, 200, [100], [3, 4], 100),
     "paper": (1024, 10_000, 2000, [100, 500, 1000], [3, 4], 500),
 }
 
@@ -55,17 +55,14 @@ def main() -> None:
             "length": longest if is_main else length,
         }
         size |= {"burn_in": 0, "max_steps": max(size["length"], 10 * length if is_main else 0)}
+        kernels = {f"ρ = {rho:g}": {"pimh_probability": rho} for rho in (0, 0.5, 1)}
+        if dimension == 2 and coupling == "common":
+            kernels["ρ = 0, multinomial"] = {"pimh_probability": 0, "resampling": "multinomial"}
         results = {
-            f"ρ = {rho:g}": comparison.run(
-                model,
-                arguments,
-                f"{title} {rho}",
-                particles=count,
-                pimh_probability=rho,
-                adapt_ess=0.8,
-                **size,
+            label: comparison.run(
+                model, arguments, f"{title} {label}", particles=count, adapt_ess=0.8, **size, **own
             )
-            for rho in (0, 0.5, 1)
+            for label, own in kernels.items()
         }
         if is_main:
             size |= {"pairs": min(pairs // 2, 128), "length": length, "adapt_particles": 256}
