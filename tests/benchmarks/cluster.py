@@ -70,22 +70,20 @@ def pairs_a_second(seconds):
     return count / (time.perf_counter() - began)
 
 
-def workers(budget=120):
-    rates, settings = {}, {}
-    for count in (2, 1):
-        with tempfile.TemporaryDirectory() as folder:
-            result = cpm.estimate(
-                problems.mixture()[0], budget=budget, seed=1, workers=count, store=folder,
-                dashboard_address="127.0.0.1:0", progress=False, **settings,
-            )  # fmt: skip
-        settings = {
-            name: result.settings[name] for name in ("particles", "burn_in", "length", "lag")
-        }
-        pairs = result.pairs()
-        rates[count] = pairs["moves"].sum() / budget
-        share = pairs["seconds"].sum() / (count * budget)
-        print(f"{count} workers for {budget} s: {share:.1%} of their time in pairs (target 90%)")
-    print(f"Throughput: {rates[2] / rates[1]:.2f}× one worker's (target 1.8×), with {settings}")
+def pairs_within(budget, workers):
+    with tempfile.TemporaryDirectory() as folder:
+        return cpm.estimate(
+            problems.mixture()[0], budget=budget, seed=1, workers=workers, store=folder,
+            dashboard_address="127.0.0.1:0", progress=False,
+        ).pairs()  # fmt: skip
+
+
+def workers():
+    share = pairs_within(120, 2)["seconds"].sum() / (2 * 120)
+    print(f"2 workers for two minutes: {share:.1%} of their time in pairs (target 90%)")
+    # A shared machine's speed drifts over minutes, so each side's two minutes are interleaved.
+    moves = [[pairs_within(20, count)["moves"].sum() for count in (2, 1)] for _ in range(6)]
+    print(f"Throughput: {np.divide(*np.sum(moves, axis=0)):.2f}× one worker's (target 1.8×)")
     with ProcessPoolExecutor(2) as pool:
         rounds = [[sum(pool.map(pairs_a_second, [3] * n)) for n in (2, 1)] for _ in range(5)]
     print(f"This machine's own limit, with no Dask: {np.divide(*np.sum(rounds, axis=0)):.2f}×")
