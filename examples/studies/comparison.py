@@ -21,7 +21,7 @@ import cpm_dask as cpm
 
 DATA = Path(__file__).parent.parent / "data"
 RESAMPLES = 500
-TICKS = [digit * 10.0**power for power in range(-12, 9) for digit in (1, 3)]
+TICKS = [digit * 10.0**power for power in range(-12, 9) for digit in (1, 2, 5)]
 
 
 class Measures(NamedTuple):
@@ -116,11 +116,9 @@ def panel(title: str, couplings: dict[str, Measures]) -> Any:
         y_axis_label="share of pairs still apart",
         **size,
     )
-    mixing = figure(
-        title="Integrated autocorrelation time", x_axis_label="length l", y_axis_type="log", **size
-    )
+    mixing = figure(title="Integrated autocorrelation time", x_axis_label="length l", **size)
     cost = figure(title="Variance × seconds", x_axis_label="length l", y_axis_type="log", **size)
-    for axis in (meetings.xaxis, mixing.axis, cost.axis):
+    for axis in (meetings.xaxis, mixing.xaxis, cost.axis):
         axis.ticker = FixedTicker(ticks=TICKS)
         axis.formatter = CustomJSTickFormatter(code="return String(+tick.toPrecision(3))")
     meetings.add_layout(Legend(border_line_color=None, label_width=120, margin=0), "left")

@@ -45,6 +45,7 @@ class EdgeMatrix:
                 title_text_color=canvas.GREY, major_tick_line_color=None,
                 location="center_right" if column == "probability" else "center_left",
                 ticker=models.BasicTicker(desired_num_ticks=4),
+                formatter=models.BasicTickFormatter(use_scientific=False),
             )  # fmt: skip
             plot.add_layout(bar, "above" if column == "probability" else "below")
             written = models.CustomJSTransform(
