@@ -76,7 +76,9 @@ def test_progress_is_live_and_an_interrupt_keeps_what_has_finished(tmp_path):
         content = message["content"]
         printed.append(content.get("text", ""))
         if message["msg_type"] == "update_display_data" and max(seen, default=0) < 3:
-            seen.append(int(re.search(r"(\d+) pairs finished", content["data"]["text/plain"])[1]))
+            if "warming up" in (shown := content["data"]["text/plain"]):
+                return
+            seen.append(int(re.search(r"(\d+) pairs finished", shown)[1]))
             if seen[-1] >= 3:
                 manager.interrupt_kernel()
 
