@@ -1,6 +1,7 @@
 """The command line, as a user meets it."""
 
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,9 @@ from click.testing import CliRunner
 
 import cpm_dask as cpm
 from cpm_dask.cli.main import main
+from cpm_dask.store import format
+from cpm_dask.store.location import Location
+from cpm_dask.store.reader import StoreReader
 from cpm_dask.views import progress
 from tests.statistical import ROOT, TOLERANCE, reference
 
@@ -84,6 +88,20 @@ def test_a_users_file_runs_on_a_scheduler_under_a_budget(client, tmp_path):
     assert invoke("run", model, "--budget", "2s", *flags).exit_code == 0
     finished = cpm.load(tmp_path / "run.zarr").to_dict()["pairs"]["finished"]
     done = invoke("resume", tmp_path / "run.zarr", "--pairs", finished + 24, "--json", *flags[:2])
+    answer = json.loads(done.stdout)
+    assert (answer["pairs"]["finished"], answer["unbiased"]) == (finished + 24, True)
+    # A budget's tuning reads the clock, so no seed fixes its values. They are held to those of the
+    # same pairs run here, and the next test holds a seeded run to the truth.
+    stored = cpm.load(tmp_path / "run.zarr")
+    adapted = pickle.loads(format.read_sealed(location := Location(stored.store), format.SPEC))
+    spec = cpm.Spec(adapted, StoreReader(location).facts.plan)
+    for index, value in stored.pair_estimates()["tau"].items():
+        assert value == pytest.approx(cpm.run_pair(spec, index).estimate["tau"], rel=1e-12)
+
+
+def test_a_users_file_agrees_with_quadrature(client, tmp_path):
+    flags = ["--scheduler", client.scheduler.address, "--store", tmp_path / "run.zarr", "--seed", 1]
+    done = invoke("run", ROOT / "examples/eight_schools.py:model", "--pairs", 40, "--json", *flags)
     assert_agrees(json.loads(done.stdout), "eight_schools")
 
 
