@@ -2,8 +2,8 @@
 
 The graph's kernels use a count of random numbers that depends on the state. With a stream of its
 own, a particle cannot shift the numbers of the next one, so two coupled populations stay in step
-row by row. A stream is also compiled into its caller, and so is thrice as quick as NumPy's
-generator. It is xoshiro256++ (Blackman and Vigna).
+row by row. A stream is also compiled into its caller, and so is quicker than NumPy's generator.
+It is xoshiro256++ (Blackman and Vigna).
 """
 
 import math

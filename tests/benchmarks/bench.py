@@ -3,13 +3,10 @@
 import os
 import sys
 
+from cpm_dask.service.head_start import WORKER_ENVIRONMENT
+
 # One thread for every library, and the allocator as the workers have it: both are read at start.
-_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
-    "MALLOC_TRIM_THRESHOLD_": str(2**28),
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
-}
+_ENVIRONMENT = WORKER_ENVIRONMENT | {"XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
 
 
 def main():

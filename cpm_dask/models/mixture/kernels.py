@@ -26,7 +26,7 @@ LOW, HIGH, LOG_CONSTANT, IS_FITTED, IS_COMMON = range(5)
 # of a lower Cholesky factor; and the K rows of that factor's inverse.
 CHANCE, CENTRE, FACTOR = range(3)
 # The rows of a step's random numbers: log U; the squared length of an independent proposal's
-# noise, or −1 for a walk; the noise's scale; and the K rows of the shift.
+# noise, which is negative for a walk; the noise's scale; and the K rows of the shift.
 _THRESHOLD, _LENGTH, _SCALE, _SHIFT = range(4)
 _DEGREES = 4.0
 
