@@ -41,11 +41,11 @@ if TYPE_CHECKING:
     from cpm_dask.models.user.model import Model
     from cpm_dask.models.user.priors import Ordered, Prior
     from cpm_dask.result import Result, load
-    from cpm_dask.sampling.invariance import check_move
-    from cpm_dask.sampling.outcome import Pair
-    from cpm_dask.sampling.pair import run_pair
-    from cpm_dask.sampling.pilot import adapt
-    from cpm_dask.sampling.plain import plain_smc
+    from cpm_dask.sampling.adaptation.pilot import adapt
+    from cpm_dask.sampling.check_move import check_move
+    from cpm_dask.sampling.coupling.pair import run_pair
+    from cpm_dask.sampling.coupling.pair_result import Pair
+    from cpm_dask.sampling.plain_smc import plain_smc
     from cpm_dask.sampling.spec import Spec
     from cpm_dask.service.api import attach, estimate, resume, submit
     from cpm_dask.service.run import Run
@@ -55,20 +55,20 @@ else:
         {
             "Model": "models.user.model",
             "Ordered": "models.user.priors",
-            "Pair": "sampling.outcome",
+            "Pair": "sampling.coupling.pair_result",
             "Prior": "models.user.priors",
             "Result": "result",
             "Run": "service.run",
             "Spec": "sampling.spec",
-            "adapt": "sampling.pilot",
+            "adapt": "sampling.adaptation.pilot",
             "attach": "service.api",
-            "check_move": "sampling.invariance",
+            "check_move": "sampling.check_move",
             "estimate": "service.api",
             "load": "result",
             "models": "models",
-            "plain_smc": "sampling.plain",
+            "plain_smc": "sampling.plain_smc",
             "resume": "service.api",
-            "run_pair": "sampling.pair",
+            "run_pair": "sampling.coupling.pair",
             "submit": "service.api",
         },
     )

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cpm_dask.analysis.findings import COLUMNS, INTERVAL_NOTE, Evidence
+from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE, Evidence
+from cpm_dask.analysis.finished_run import PairSource, Study
 from cpm_dask.analysis.graph import GraphEstimate
-from cpm_dask.analysis.study import PairSource, Study
-from cpm_dask.analysis.trust import Caution
+from cpm_dask.analysis.warnings import Caution
 from cpm_dask.errors import InputError
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader

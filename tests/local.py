@@ -1,11 +1,11 @@
 """A run's findings without a cluster: the same pairs, records, tally and warnings."""
 
 import cpm_dask as cpm
-from cpm_dask.analysis.facts import RunFacts
-from cpm_dask.analysis.findings import find
-from cpm_dask.analysis.lanes import Roster
+from cpm_dask.analysis.estimates import find
+from cpm_dask.analysis.lane_rule import Roster
 from cpm_dask.analysis.records import make_record
-from cpm_dask.analysis.tally import Tally
+from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.running_sums import Tally
 from cpm_dask.settings import Goal, Settings
 
 

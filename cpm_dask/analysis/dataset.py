@@ -5,9 +5,9 @@ import json
 import numpy as np
 import xarray as xr
 
-from cpm_dask.analysis.findings import COLUMNS, INTERVAL_NOTE
+from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE
+from cpm_dask.analysis.finished_run import Study
 from cpm_dask.analysis.records import FIELDS
-from cpm_dask.analysis.study import Study
 
 
 def to_dataset(study: Study) -> xr.Dataset:

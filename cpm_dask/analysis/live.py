@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpm_dask.analysis.facts import RunFacts
-from cpm_dask.analysis.findings import Findings
-from cpm_dask.sampling.target import Floats
+from cpm_dask.analysis.estimates import Findings
+from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.numerics.arrays import Floats
 
 _MOST_MOMENTS = 256
 _MOST_SPANS = 2000

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
 
 
 def quantile(edges: Floats, cells: Floats, level: float, *, is_integer: bool) -> float:

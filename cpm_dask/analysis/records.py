@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from cpm_dask.sampling.outcome import Pair
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.coupling.pair_result import Pair
 
 FIELDS = {
     "marker": "the pair's index plus one; NaN for a pair that has not finished",

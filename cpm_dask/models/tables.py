@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from cpm_dask.errors import InputError
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 5_000

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cpm_dask.sampling.adaptation import Adapted, with_step_factor
-from cpm_dask.sampling.outline import describe_choices
-from cpm_dask.sampling.summaries import Summariser
+from cpm_dask.sampling.adaptation.tempering import Adapted, with_step_factor
+from cpm_dask.sampling.schedule import describe_choices
+from cpm_dask.sampling.smc.summaries import Summariser
 from cpm_dask.settings import Plan
 
 

@@ -10,12 +10,10 @@ from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
 from cpm_dask.errors import InputError
+from cpm_dask.numerics.arrays import Floats
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 Particles = Floats
 
 LOG_LIKELIHOOD = 0

@@ -12,7 +12,7 @@ from typing import Any
 
 from distributed import Client, Scheduler, SchedulerPlugin, Security
 
-from cpm_dask.analysis.findings import status_of
+from cpm_dask.analysis.estimates import status_of
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.errors import CpmError
 from cpm_dask.service import internals

@@ -9,7 +9,7 @@ draw.
 from collections import defaultdict, deque
 from collections.abc import Iterator
 
-from cpm_dask.analysis.lanes import Lane, Roster
+from cpm_dask.analysis.lane_rule import Lane, Roster
 from cpm_dask.settings import MAX_PAIRS
 
 

@@ -8,12 +8,12 @@ from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
-from cpm_dask.analysis.findings import find
-from cpm_dask.analysis.lanes import Failure
+from cpm_dask.analysis.estimates import find
+from cpm_dask.analysis.lane_rule import Failure
 from cpm_dask.analysis.live import LiveRun, Span
-from cpm_dask.analysis.tally import Tally
+from cpm_dask.analysis.running_sums import Tally
 from cpm_dask.errors import CpmError, InputError, ModelError, NeverMet, RunError
-from cpm_dask.sampling.tuning import Clock, Tuned, Tuner, advance
+from cpm_dask.sampling.adaptation.tuning import Clock, Tuned, Tuner, advance
 from cpm_dask.service import tasks
 from cpm_dask.service.crew import Crew
 from cpm_dask.service.dispatcher import Dispatcher

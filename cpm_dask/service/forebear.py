@@ -9,11 +9,11 @@ from importlib import import_module
 def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the client.
     gc.disable()
-    for name in ("service.embedded", "service.tasks", "sampling.warm"):
+    for name in ("service.embedded", "service.tasks", "sampling.adaptation.warm_up"):
         import_module(f"cpm_dask.{name}")
     import numpy as np
 
-    from cpm_dask.sampling.weights import level
+    from cpm_dask.sampling.smc.weights import level
 
     # A user's code that draws from NumPy's global generator must not draw alike on every worker.
     os.register_at_fork(after_in_child=np.random.seed)

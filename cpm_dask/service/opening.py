@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 from importlib import metadata
 from platform import python_version
 
-from cpm_dask.analysis.facts import RunFacts
-from cpm_dask.analysis.tally import Tally
+from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.running_sums import Tally
 from cpm_dask.errors import InputError, StoreError
 from cpm_dask.service.order import NewRun, Request
 from cpm_dask.settings import Goal

@@ -5,7 +5,7 @@ import time
 from typing import TYPE_CHECKING, Any, cast
 from urllib.parse import urlsplit
 
-from cpm_dask.analysis.facts import ENDINGS
+from cpm_dask.analysis.run_state import ENDINGS
 from cpm_dask.errors import CpmError, StoreError
 from cpm_dask.service.embedded import stop_cluster
 from cpm_dask.service.link import Link
@@ -16,7 +16,7 @@ from cpm_dask.views import text
 from cpm_dask.views.progress import ASKED_ESTIMATES, SHOWN_ESTIMATES, showing_progress
 
 if TYPE_CHECKING:
-    from cpm_dask.analysis.study import PairSource
+    from cpm_dask.analysis.finished_run import PairSource
     from cpm_dask.result import Result
 
 _POLL = 0.25

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-from cpm_dask.analysis.findings import Findings
+from cpm_dask.analysis.estimates import Findings
 from cpm_dask.analysis.records import COLUMN
 from cpm_dask.errors import StoreError
 from cpm_dask.service.opening import Opened

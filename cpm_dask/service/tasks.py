@@ -14,12 +14,12 @@ from distributed import get_worker
 
 from cpm_dask.analysis.records import COLUMN, make_record
 from cpm_dask.errors import CpmError, ModelError, RunError
-from cpm_dask.sampling.outline import Layout, Outline, moves_per_step
-from cpm_dask.sampling.streams import Purpose
-from cpm_dask.sampling.target import Floats
-from cpm_dask.sampling.threads import one_blas_thread
-from cpm_dask.sampling.trials import Report, Trial
-from cpm_dask.sampling.watch import Cancelled, Watch, poll, watching
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.blas_threads import one_blas_thread
+from cpm_dask.numerics.cancellation import Cancelled, Watch, poll, watching
+from cpm_dask.numerics.random_streams import Purpose
+from cpm_dask.sampling.adaptation.trials import Report, Trial
+from cpm_dask.sampling.schedule import Layout, Outline, moves_per_step
 from cpm_dask.service.broadcast import Broadcast
 from cpm_dask.service.order import Order, software
 from cpm_dask.service.shipping import pack
@@ -28,7 +28,7 @@ from cpm_dask.store.location import patiently
 from cpm_dask.store.pairs import PairWriter, require_shared
 
 if TYPE_CHECKING:  # The scheduler imports this module, and should load no compiler.
-    from cpm_dask.sampling.pair import Chains
+    from cpm_dask.sampling.coupling.pair import Chains
 
 Value = TypeVar("Value")
 
@@ -74,8 +74,8 @@ class Post:
         return self.once("payload", self._prepare)
 
     def _prepare(self) -> Any:
-        from cpm_dask.sampling.adaptation import Adapted
-        from cpm_dask.sampling.warm import warm_up
+        from cpm_dask.sampling.adaptation.tempering import Adapted
+        from cpm_dask.sampling.adaptation.warm_up import warm_up
 
         if software() != self.order.software:
             raise RunError(f"It has {software()}, and the run needs {self.order.software}.")
@@ -123,7 +123,7 @@ def adapt(name: str, seconds: float | None) -> Reply:
     """Algorithm 1."""
 
     def work(post: Post) -> Adaptation:
-        from cpm_dask.sampling.adaptation import adapt_target
+        from cpm_dask.sampling.adaptation.tempering import adapt_target
 
         adapted = adapt_target(post.payload, post.order.settings, seconds)
         return Adaptation(pack(adapted), adapted.layout, adapted.outline)
@@ -135,7 +135,7 @@ def pilot(name: str, trial: Trial) -> Reply:
     """One trial of the pilot."""
 
     def work(post: Post) -> Report:
-        from cpm_dask.sampling.pilot import run_trial
+        from cpm_dask.sampling.adaptation.pilot import run_trial
 
         return run_trial(post.payload, trial)
 
@@ -163,7 +163,7 @@ def pair(name: str, plan: Plan, index: int, lane: int, started: float) -> Reply:
 
 def _compute(post: Post, writer: PairWriter, plan: Plan, index: int) -> Floats:
     """Go on from the pair's checkpoint if it has one, and leave one if told to stop."""
-    from cpm_dask.sampling.pair import Chains
+    from cpm_dask.sampling.coupling.pair import Chains
     from cpm_dask.sampling.spec import Spec
 
     spec, watch = post.once("spec", lambda: Spec(post.payload, plan)), post.watch

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 
-from cpm_dask.analysis.lanes import Roster
+from cpm_dask.analysis.lane_rule import Roster
 from cpm_dask.analysis.records import index_of
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
 from cpm_dask.store import format
 
 

@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 import zarr
 
-from cpm_dask.analysis.facts import RunFacts
-from cpm_dask.analysis.findings import COLUMNS, Findings
+from cpm_dask.analysis.estimates import COLUMNS, Findings
 from cpm_dask.analysis.records import FIELDS, HEADER, record_width
+from cpm_dask.analysis.run_state import RunFacts
 from cpm_dask.errors import StoreError
-from cpm_dask.sampling.outline import CELLS, Layout, Outline
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.schedule import CELLS, Layout, Outline
 from cpm_dask.settings import MAX_PAIRS
 from cpm_dask.store import format
 from cpm_dask.store.location import Location, Unreachable

@@ -4,8 +4,8 @@ import numpy as np
 
 from cpm_dask.analysis.records import index_of
 from cpm_dask.errors import StoreError
-from cpm_dask.sampling.outcome import Pair
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.coupling.pair_result import Pair
 from cpm_dask.store import format
 from cpm_dask.store.location import Damaged, Location, Unreachable
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from cpm_dask.analysis.facts import RunFacts
-from cpm_dask.analysis.findings import Findings, find
+from cpm_dask.analysis.estimates import Findings, find
 from cpm_dask.analysis.records import FIELDS, HEADER, record_width
-from cpm_dask.analysis.tally import Tally
-from cpm_dask.sampling.outline import CELLS
-from cpm_dask.sampling.target import Floats
+from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.running_sums import Tally
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.schedule import CELLS
 from cpm_dask.store import format
 from cpm_dask.store.location import Damaged, Location
 

@@ -13,7 +13,7 @@ from bokeh.document import Document
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
-from cpm_dask.analysis.findings import Findings, status_of
+from cpm_dask.analysis.estimates import Findings, status_of
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.views import markup, text
 from cpm_dask.views.figures import canvas

@@ -8,8 +8,8 @@ import secrets
 from collections.abc import Callable
 from pathlib import Path
 
-from cpm_dask.analysis.findings import COLUMNS
-from cpm_dask.analysis.study import Study
+from cpm_dask.analysis.estimates import COLUMNS
+from cpm_dask.analysis.finished_run import Study
 from cpm_dask.errors import InputError
 
 _INTERVAL = "95% Monte Carlo error of the mean (not a credible interval)"

@@ -4,7 +4,7 @@ import textwrap
 
 import pandas as pd
 
-from cpm_dask.analysis.findings import INTERVAL_NOTE
+from cpm_dask.analysis.estimates import INTERVAL_NOTE
 
 
 class Summary(pd.DataFrame):  # type: ignore[misc]

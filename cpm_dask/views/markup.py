@@ -7,8 +7,8 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from cpm_dask.analysis.facts import ENDINGS, RunFacts
-from cpm_dask.analysis.findings import Findings, status_of
+from cpm_dask.analysis.estimates import Findings, status_of
+from cpm_dask.analysis.run_state import ENDINGS, RunFacts
 from cpm_dask.views import text
 
 CSS = Markup((files("cpm_dask.views") / "templates" / "parts.css").read_text("utf-8"))

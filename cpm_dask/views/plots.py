@@ -7,7 +7,7 @@ from functools import partial
 from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
-from cpm_dask.analysis.study import Study
+from cpm_dask.analysis.finished_run import Study
 from cpm_dask.errors import InputError
 from cpm_dask.views.figures import canvas, chains, estimates, graph, histogram
 from cpm_dask.views.figures.canvas import Figure

@@ -11,7 +11,7 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 
-from cpm_dask.analysis.facts import ENDINGS
+from cpm_dask.analysis.run_state import ENDINGS
 from cpm_dask.views import text
 
 SHOWN_ESTIMATES = 8

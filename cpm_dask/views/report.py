@@ -10,8 +10,8 @@ from bokeh.embed import components
 from bokeh.resources import Resources
 from markupsafe import Markup
 
-from cpm_dask.analysis.findings import status_of
-from cpm_dask.analysis.study import Study
+from cpm_dask.analysis.estimates import status_of
+from cpm_dask.analysis.finished_run import Study
 from cpm_dask.errors import InputError, StoreError
 from cpm_dask.views import markup, plots, text
 

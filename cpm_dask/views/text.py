@@ -10,8 +10,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from cpm_dask.analysis.facts import RunFacts
-from cpm_dask.analysis.findings import Findings
+from cpm_dask.analysis.estimates import Findings
+from cpm_dask.analysis.run_state import RunFacts
 
 MOST_ROWS = 40
 HEADINGS = ("statistic", "mean", "mcse", "95% Monte Carlo interval", "posterior sd")

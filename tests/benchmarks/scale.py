@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 import cpm_dask as cpm
-from cpm_dask.sampling.streams import Purpose
+from cpm_dask.numerics.random_streams import Purpose
 from cpm_dask.sampling.target import Advice, Target
 
 sys.path.insert(0, str(Path(__file__).parents[2]))

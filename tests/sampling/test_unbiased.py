@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import cpm_dask as cpm
-from cpm_dask.sampling.kernel import ChainState, have_met
-from cpm_dask.sampling.particle_mcmc import ParticleKernel
-from cpm_dask.sampling.smc import run_sweeps, summarise
+from cpm_dask.sampling.coupling.kernel import ChainState, have_met
+from cpm_dask.sampling.coupling.particle_mcmc import ParticleKernel
+from cpm_dask.sampling.smc.sweep import run_sweeps, summarise
 from tests import problems
 from tests.statistical import assert_estimates, assert_evidence, assert_mean, run_pairs, z_score
 from tests.toys import ThreeStates

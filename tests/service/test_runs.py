@@ -180,7 +180,9 @@ def test_a_checkpoint_of_another_release_is_passed_over(submit, model, store, ca
     model.hold(0, 1)
     run = submit()
     model.wait_for(0, 1)
-    (store / checkpoint_key(5)).write_bytes(seal(b"ccpm_dask.sampling.pair\nNoSuchClass\n."))
+    (store / checkpoint_key(5)).write_bytes(
+        seal(b"ccpm_dask.sampling.coupling.pair\nNoSuchClass\n.")
+    )
     model.release(0, 1)
     assert bits(run.result()) == calm
 

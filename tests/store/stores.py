@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cpm_dask.analysis.facts import RunFacts
-from cpm_dask.analysis.lanes import Lane
+from cpm_dask.analysis.lane_rule import Lane
 from cpm_dask.analysis.records import COLUMN, make_record
-from cpm_dask.sampling.outcome import Pair
-from cpm_dask.sampling.outline import CELLS, Layout, Outline
+from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.sampling.coupling.pair_result import Pair
+from cpm_dask.sampling.schedule import CELLS, Layout, Outline
 from cpm_dask.settings import Goal, Plan, Settings
 from cpm_dask.store.compactor import Compactor
 from cpm_dask.store.keeper import Keeper

@@ -10,8 +10,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import cpm_dask as cpm
-from cpm_dask.analysis.facts import RunFacts
-from cpm_dask.analysis.lanes import Failure, Roster
+from cpm_dask.analysis.lane_rule import Failure, Roster
+from cpm_dask.analysis.run_state import RunFacts
 from cpm_dask.store import format
 from cpm_dask.store.compactor import Compactor
 from cpm_dask.store.location import Location

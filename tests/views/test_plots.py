@@ -11,7 +11,7 @@ from bokeh import models
 
 import cpm_dask as cpm
 from cpm_dask.analysis.graph import GraphEstimate
-from cpm_dask.analysis.lanes import Failure
+from cpm_dask.analysis.lane_rule import Failure
 from cpm_dask.views.figures.chains import MeetingTimes
 from cpm_dask.views.figures.estimates import estimates
 from cpm_dask.views.figures.graph import EdgeMatrix, median_graph

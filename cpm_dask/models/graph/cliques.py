@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from cpm_dask.compiler import compiled_fast
 from cpm_dask.models.graph.gibbs import State, Wishart
 from cpm_dask.models.graph.nodes import Graph, lowest, size
 from cpm_dask.models.graph.precision import invert, put_back, take_out
-from cpm_dask.models.stream import Stream, chi_square, normal, uniform
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiled_random import Stream, chi_square, normal, uniform
+from cpm_dask.numerics.compiler import compiled_fast
 
 
 @compiled_fast

@@ -12,14 +12,14 @@ import math
 
 import numpy as np
 
-from cpm_dask.compiler import compiled, compiled_fast
 from cpm_dask.models.graph.exchange import keeps_new_edge
 from cpm_dask.models.graph.gibbs import State, Wishart, draw_column
 from cpm_dask.models.graph.nodes import edge_count, flip, lowest, size
 from cpm_dask.models.graph.precision import add_row, take_out
 from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, Sampler
-from cpm_dask.models.stream import Stream, uniform
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiled_random import Stream, uniform
+from cpm_dask.numerics.compiler import compiled, compiled_fast
 
 #: Below the rows of a sweep table come its diagonal, and B_·j swept along with it.
 PIVOT, LINK = -2, -1

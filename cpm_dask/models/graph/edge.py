@@ -12,13 +12,13 @@ also draws K afresh before each flip, with a sampler that is not exact; here Gib
 
 import math
 
-from cpm_dask.compiler import compiled
 from cpm_dask.models.graph.gibbs import State, Wishart, redraw_columns
 from cpm_dask.models.graph.nodes import Graph, edge_count, flip, size, union
 from cpm_dask.models.graph.precision import marginalise, put_back, take_out
 from cpm_dask.models.graph.primes import around_edge
 from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, Sampler, draw_precision
-from cpm_dask.models.stream import Stream, normal, uniform
+from cpm_dask.numerics.compiled_random import Stream, normal, uniform
+from cpm_dask.numerics.compiler import compiled
 
 
 @compiled

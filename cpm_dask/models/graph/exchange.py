@@ -18,12 +18,12 @@ whose ends no path through R joins, because then c = 0.
 
 import math
 
-from cpm_dask.compiler import compiled
 from cpm_dask.models.graph.nodes import Graph, reach, size, union
 from cpm_dask.models.graph.precision import marginalise
 from cpm_dask.models.graph.primes import around_edge
 from cpm_dask.models.graph.wishart import Sampler, draw_precision
-from cpm_dask.models.stream import Stream, chi_square, uniform
+from cpm_dask.numerics.compiled_random import Stream, chi_square, uniform
+from cpm_dask.numerics.compiler import compiled
 
 
 @compiled

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpm_dask.compiler import compiled, compiled_fast
 from cpm_dask.models.graph.nodes import Graph, lowest
 from cpm_dask.models.graph.precision import put_back, take_out
-from cpm_dask.models.stream import Stream, chi_square, normal
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiled_random import Stream, chi_square, normal
+from cpm_dask.numerics.compiler import compiled, compiled_fast
 
 
 class Wishart(NamedTuple):

@@ -16,8 +16,9 @@ from cpm_dask.models.graph import population
 from cpm_dask.models.graph.gibbs import Wishart
 from cpm_dask.models.graph.nodes import MAX_NODES
 from cpm_dask.models.graph.prior import make_prior
-from cpm_dask.models.stream import new_streams
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Advice, Floats, Particles, Stage, Target
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiled_random import new_streams
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Advice, Particles, Stage, Target
 
 _KERNELS = {"column": population.step_by_columns, "edge": population.step_by_edges}
 

@@ -8,8 +8,8 @@ from typing import Any
 from numba import boolean
 from numba.extending import intrinsic
 
-from cpm_dask.compiler import compiled
-from cpm_dask.sampling.target import Integers
+from cpm_dask.numerics.arrays import Integers
+from cpm_dask.numerics.compiler import compiled
 
 #: A set must fit a signed 64-bit integer.
 MAX_NODES = 60

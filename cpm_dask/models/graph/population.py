@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cpm_dask.compiler import compiled
 from cpm_dask.errors import ModelError
 from cpm_dask.models.graph.cliques import redraw_cliques
 from cpm_dask.models.graph.column import column_step
@@ -21,9 +20,11 @@ from cpm_dask.models.graph.precision import invert, marginalise
 from cpm_dask.models.graph.primes import prime_components
 from cpm_dask.models.graph.prior import Prior
 from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, draw_precision, new_sampler
-from cpm_dask.models.stream import uniform
-from cpm_dask.sampling import watch
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Integers, Particles
+from cpm_dask.numerics import cancellation
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.compiled_random import uniform
+from cpm_dask.numerics.compiler import compiled
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 Streams = NDArray[np.uint64]
 
@@ -48,10 +49,10 @@ def apply(
     """
     done = 0
     while done < len(particles):
-        watch.poll()
+        cancellation.poll()
         rows, tally = slice(done, done + _ROWS_A_CALL), np.zeros(2, np.int64)
         done += kernel(streams[rows], particles[rows], tally, *arguments)
-        watch.note_draws(int(tally[TOTAL]), int(tally[APPROXIMATE]))
+        cancellation.note_draws(int(tally[TOTAL]), int(tally[APPROXIMATE]))
     if not np.isfinite(particles[:, LOG_LIKELIHOOD]).all():
         raise ModelError(
             "Rounding error left a precision matrix that is not positive definite. "

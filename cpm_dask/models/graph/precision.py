@@ -5,9 +5,9 @@ At these sizes a call to LAPACK costs more than the arithmetic.
 
 import math
 
-from cpm_dask.compiler import compiled_fast, inlined
 from cpm_dask.models.graph.nodes import lowest
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiler import compiled_fast, inlined
 
 
 @inlined

@@ -7,9 +7,9 @@ every minimal complete separator is found in a minimal triangulation, which MCS-
 
 import numpy as np
 
-from cpm_dask.compiler import compiled
 from cpm_dask.models.graph.nodes import Graph, lowest, missing_edges, reach, size
-from cpm_dask.sampling.target import Integers
+from cpm_dask.numerics.arrays import Integers
+from cpm_dask.numerics.compiler import compiled
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from cpm_dask.errors import InputError
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
 
 #: With up to this many nodes, every draw is exact whatever it costs.
 ALWAYS_EXACT = 13

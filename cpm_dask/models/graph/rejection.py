@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
-from cpm_dask.compiler import compiled, compiled_fast
 from cpm_dask.models.graph.nodes import Graph, lowest, missing_edges, size
-from cpm_dask.models.stream import Stream, chi_square, normal, uniform
-from cpm_dask.sampling.target import Floats, Integers
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.compiled_random import Stream, chi_square, normal, uniform
+from cpm_dask.numerics.compiler import compiled, compiled_fast
 
 
 @compiled

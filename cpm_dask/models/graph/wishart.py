@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpm_dask.compiler import compiled
 from cpm_dask.models.graph.gibbs import State, Wishart, blank_state, redraw_columns
 from cpm_dask.models.graph.nodes import Graph, union
 from cpm_dask.models.graph.prior import Prior
@@ -17,8 +16,9 @@ from cpm_dask.models.graph.rejection import (
     elimination_order,
     least_log_acceptance,
 )
-from cpm_dask.models.stream import Stream
-from cpm_dask.sampling.target import Floats, Integers
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.compiled_random import Stream
+from cpm_dask.numerics.compiler import compiled
 
 #: Gibbs passes over the nodes whose edges have changed since the last draw.
 _PASSES = 2

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.compiler import compiled
 from cpm_dask.models.horseshoe.local import couple_local, draw_local
 from cpm_dask.models.horseshoe.regression import BETA, LEVEL, LOG_XI, PRIOR_ROWS, SIGMA2, Regression
 from cpm_dask.models.horseshoe.ridge import RidgeSolver
-from cpm_dask.sampling.target import Floats, Integers, Particles
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.compiler import compiled
+from cpm_dask.sampling.target import Particles
 
 _LOG_XI_STEP = 0.8
 

@@ -9,9 +9,10 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.compiler import compiled
 from cpm_dask.models.horseshoe.regression import BETA, LOG_XI, SIGMA2, etas
-from cpm_dask.sampling.target import Floats, Particles
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiler import compiled
+from cpm_dask.sampling.target import Particles
 
 #: The two-scale coupling tries to meet once the chance that all η_j do is at least this.
 _CLOSE = 0.5

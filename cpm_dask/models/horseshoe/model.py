@@ -10,8 +10,9 @@ from cpm_dask.errors import InputError
 from cpm_dask.models import tables
 from cpm_dask.models.horseshoe.gibbs import GibbsKernel
 from cpm_dask.models.horseshoe.regression import LEVEL, SIGMA2, Regression, betas
-from cpm_dask.sampling import watch
-from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target
+from cpm_dask.numerics import cancellation
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.target import Advice, Particles, Stage, Target
 
 #: No value may be larger, so that products of squares and heavy-tailed draws stay finite.
 MAX_MAGNITUDE = 1e50
@@ -122,7 +123,7 @@ class Horseshoe(Target):
         size = min(_BLOCK_OPERATIONS // self._regression.operations + 1, _BLOCK_PARTICLES)
         for start in range(0, count, size):
             for _ in range(steps):
-                watch.poll()
+                cancellation.poll()
                 yield slice(start, start + size)
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.compiler import compiled_fast
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Particles
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiler import compiled_fast
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 #: a₀ and b₀ in σ² ~ IG(a₀/2, b₀/2).
 PRIOR_ROWS = 2.0

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from cpm_dask.models.horseshoe.lanes import solve_in_lanes
+from cpm_dask.models.horseshoe.batched_cholesky import solve_in_lanes
 from cpm_dask.models.horseshoe.regression import PRIOR_SQUARES, Regression
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
 
 _MOST_IN_LANES = 128  # Predictors. Beyond that, LAPACK is quicker.
 _MOST_LOST = 1e8

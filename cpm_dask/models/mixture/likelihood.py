@@ -8,9 +8,9 @@ in units of the components' sd.
 
 import numpy as np
 
-from cpm_dask.compiler import compiled, inlined_in_order
-from cpm_dask.sampling.elementary import LOG2_E, exp2_fraction, log_positive
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiler import compiled, inlined_in_order
+from cpm_dask.numerics.exp_log import LOG2_E, exp2_fraction, log_positive
 
 #: The most particles in a block.
 LANES = 128

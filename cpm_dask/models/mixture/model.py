@@ -9,14 +9,15 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from cpm_dask.errors import InputError
-from cpm_dask.models.mixture import kernels
+from cpm_dask.models.mixture import moves
+from cpm_dask.models.mixture.conditional_sweep import sweep
 from cpm_dask.models.mixture.likelihood import MOST_COMPONENTS
-from cpm_dask.models.mixture.sweep import sweep
-from cpm_dask.models.stream import new_streams
 from cpm_dask.models.tables import as_table
-from cpm_dask.sampling.conditional import Sweep
-from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target
-from cpm_dask.sampling.watch import poll
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.cancellation import poll
+from cpm_dask.numerics.compiled_random import new_streams
+from cpm_dask.sampling.smc.conditional_sweep import Sweep
+from cpm_dask.sampling.target import Advice, Particles, Stage, Target
 from cpm_dask.settings import one_of, real_number, whole_number
 
 #: Terms of the likelihood that compiled code may add up without polling: some 30 ms.
@@ -106,7 +107,7 @@ class Mixture(Target):
             poll()
             size = block.stop - block.start
             draws.append(
-                kernels.draw_prior(stream, self._data, self._constants, size, self._components)
+                moves.draw_prior(stream, self._data, self._constants, size, self._components)
             )
         return draws[0] if len(draws) == 1 else np.concatenate(draws)
 
@@ -121,26 +122,26 @@ class Mixture(Target):
         factor = np.linalg.cholesky(
             covariance + np.eye(count) * (0.01 / len(self._data) + 1e-12 * covariance.max())
         )
-        proposal[kernels.CENTRE] = ordered.mean(axis=0)
-        proposal[kernels.FACTOR :] = np.vstack([factor, np.linalg.inv(factor)])
-        proposal[kernels.CHANCE] = 1.0
+        proposal[moves.CENTRE] = ordered.mean(axis=0)
+        proposal[moves.FACTOR :] = np.vstack([factor, np.linalg.inv(factor)])
+        proposal[moves.CHANCE] = 1.0
         trial = particles[:: max(1, len(particles) // 512)].copy()
         before = trial[:, 0].copy()
         self.move(rng, trial, Stage(temperature, 1, proposal))
-        proposal[kernels.CHANCE] = np.clip(2 * (trial[:, 0] != before).mean(), 0.25, 0.95)
+        proposal[moves.CHANCE] = np.clip(2 * (trial[:, 0] != before).mean(), 0.25, 0.95)
         return proposal
 
     def move(self, rng: Generator, particles: Particles, stage: Stage) -> None:
         for block in self._blocks(len(particles), stage.steps):
             poll()
-            kernels.move(rng, particles[block], particles[:0], *self._arguments(stage))
+            moves.move(rng, particles[block], particles[:0], *self._arguments(stage))
 
     def coupled_move(
         self, rng: Generator, first: Particles, second: Particles, stage: Stage
     ) -> None:
         for block in self._blocks(len(first), stage.steps):
             poll()
-            kernels.coupled_move(rng, first[block], second[block], *self._arguments(stage))
+            moves.coupled_move(rng, first[block], second[block], *self._arguments(stage))
 
     def compiled_sweep(self, stages: tuple[Stage, ...], particles: int) -> Sweep | None:
         """The whole conditional sweep in compiled code, where it is short."""
@@ -152,7 +153,7 @@ class Mixture(Target):
         return partial(sweep, self._data, self._constants, proposals, temperatures, steps)
 
     def statistics(self, particles: Particles) -> Floats:
-        return kernels.statistics(particles, self._origin, self._sd)
+        return moves.statistics(particles, self._origin, self._sd)
 
     def mixing_statistics(self, particles: Particles) -> Floats:
         values = self.statistics(particles)

@@ -10,8 +10,8 @@ import numpy as np
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.priors import Parameters
-from cpm_dask.sampling.target import Floats
-from cpm_dask.sampling.watch import poll
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.cancellation import poll
 
 VECTORISING = (
     "It is given many draws at once, on the first axis of every parameter, and must return one "

@@ -9,7 +9,8 @@ from cpm_dask.models.user.moves import DefaultMove
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters
 from cpm_dask.models.user.space import element_names
-from cpm_dask.sampling.target import Floats, Stage
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.target import Stage
 
 _PRIOR_DRAWS = 2000
 _PRIOR_LIMIT = 6.0  # Standard errors.

@@ -17,7 +17,8 @@ from cpm_dask.models.user.kernels import Mask
 from cpm_dask.models.user.metropolis import Shape, Walker
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.student import fit_student_mixture
-from cpm_dask.sampling.target import Floats, Particles
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.target import Particles
 
 _MOST_LEAPS = 32
 _TRIAL_PARTICLES = 64

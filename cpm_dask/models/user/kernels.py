@@ -8,10 +8,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cpm_dask.compiler import compiled, compiled_fast, inlined
-from cpm_dask.models.stream import Stream, chi_square, normal, uniform
-from cpm_dask.sampling.elementary import exp_negative, log_positive
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Integers, Particles
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.compiled_random import Stream, chi_square, normal, uniform
+from cpm_dask.numerics.compiler import compiled, compiled_fast, inlined
+from cpm_dask.numerics.exp_log import exp_negative, log_positive
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 Mask = NDArray[np.bool_]
 #: The column of a user's particles between the log-likelihood and the parameters.

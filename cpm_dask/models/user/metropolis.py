@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.stream import new_streams
 from cpm_dask.models.user import kernels
 from cpm_dask.models.user.kernels import Mask
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.student import fit_student_mixture
 from cpm_dask.models.user.warps import Warps, fit_warps
-from cpm_dask.sampling.target import Floats, Integers, Particles
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.compiled_random import new_streams
+from cpm_dask.sampling.target import Particles
 
 #: Chances that no trial can take away, for what the adaptation's particles did not see.
 _FLOOR = np.array([0.03, 0.03, 0.02, 0.01, 0, 0, 0.02, 0, 0, 0.03])

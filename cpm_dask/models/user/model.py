@@ -24,7 +24,8 @@ from cpm_dask.models.user.moves import (
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters, Prior
 from cpm_dask.models.user.space import Space, element_names
-from cpm_dask.sampling.target import Advice, Floats, Particles, Stage, Target, require_target
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.target import Advice, Particles, Stage, Target, require_target
 from cpm_dask.settings import MAX_PARTICLES, whole_number
 
 MOST_STATISTICS = 20_000

@@ -13,8 +13,9 @@ from cpm_dask.models.user.hamiltonian import Hamiltonian, Leapfrog
 from cpm_dask.models.user.metropolis import Shape, Walker, fit_shape, fit_strides, integer_step
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Particles, Stage
-from cpm_dask.sampling.watch import poll
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.cancellation import poll
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles, Stage
 
 MoveFunction = Callable[[Generator, Parameters, float], Mapping[str, ArrayLike]]
 CoupledMoveFunction = Callable[

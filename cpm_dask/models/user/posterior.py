@@ -9,7 +9,8 @@ from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import DrawFunction, log_densities, show
 from cpm_dask.models.user.kernels import LOG_PRIOR, Mask, accept
 from cpm_dask.models.user.space import Space
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Floats, Particles
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 VALUES = slice(LOG_PRIOR + 1, None)
 

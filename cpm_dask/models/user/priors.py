@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import xlogy
 
 from cpm_dask.errors import ModelError
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
 from cpm_dask.settings import whole_number
 
 Parameters = dict[str, NDArray[Any]]

@@ -19,7 +19,7 @@ from cpm_dask.models.user.priors import (
     marginal_of,
 )
 from cpm_dask.models.user.transforms import Increasing, Interval, Simplex, Transform
-from cpm_dask.sampling.target import Floats, Integers
+from cpm_dask.numerics.arrays import Floats, Integers
 
 _PROBE_DRAWS = 256
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from cpm_dask.sampling.target import Floats, Integers
+from cpm_dask.numerics.arrays import Floats, Integers
 
 _MOST_COMPONENTS = 6
 _SEARCH_POINTS = 2048

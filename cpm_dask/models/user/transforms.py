@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, log_softmax
 
 from cpm_dask.models.user.kernels import Mask, from_interval, rows_between, to_interval
-from cpm_dask.sampling.target import Floats
+from cpm_dask.numerics.arrays import Floats
 
 _TINY = np.finfo(float).tiny
 

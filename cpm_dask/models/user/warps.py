@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from cpm_dask.models.user.student import StudentMixture, fit_student
-from cpm_dask.sampling.target import Floats, Integers
+from cpm_dask.numerics.arrays import Floats, Integers
 
 _MOST_FUNNELS = 3
 _NOISE_ALLOWANCE = 4.0  # The variance of a log square, and some for repeated particles.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from bokeh import models
 
-from cpm_dask.analysis.findings import COLUMNS
+from cpm_dask.analysis.estimates import COLUMNS
 from cpm_dask.views.figures import canvas
 from cpm_dask.views.figures.canvas import Figure, Numbers
 from cpm_dask.views.text import printable, rounded

@@ -3,7 +3,7 @@
 import numpy as np
 from bokeh import models
 
-from cpm_dask.analysis.facts import RunFacts
+from cpm_dask.analysis.run_state import RunFacts
 from cpm_dask.views.figures import canvas
 
 

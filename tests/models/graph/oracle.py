@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import gammaln, logsumexp, multigammaln
 
-from cpm_dask.models.stream import new_streams
+from cpm_dask.numerics.compiled_random import new_streams
 
 
 def stream(seed):

@@ -6,8 +6,8 @@ import cpm_dask as cpm
 from cpm_dask.models import Horseshoe
 from cpm_dask.models.horseshoe import ridge
 from cpm_dask.models.horseshoe.regression import LOG_XI, SIGMA2, betas, etas
+from cpm_dask.numerics.cancellation import Cancelled, Watch, watching
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Stage
-from cpm_dask.sampling.watch import Cancelled, Watch, watching
 from tests.models.horseshoe.oracle import posterior, small_problem
 from tests.statistical import assert_mean
 

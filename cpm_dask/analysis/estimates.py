@@ -1,0 +1,122 @@
+"""Estimates, intervals and warnings, from a run's facts and its tally at one moment."""
+
+import math
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpm_dask.analysis.lane_rule import Average
+from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.running_sums import Tally
+from cpm_dask.analysis.warnings import BREAK_THE_GUARANTEE, Caution, cautions
+from cpm_dask.numerics.arrays import Floats
+
+COLUMNS = {
+    "mean": "the estimate of the posterior mean",
+    "mcse": "its Monte Carlo standard error",
+    "ci_lower": "lower 95% bound on the Monte Carlo error of the mean; not a credible interval",
+    "ci_upper": "upper 95% bound on the Monte Carlo error of the mean; not a credible interval",
+    "sd": "the posterior standard deviation: consistent, not unbiased",
+}
+INTERVAL_NOTE = (
+    "ci_lower and ci_upper bound the Monte Carlo error of each posterior mean, at 95%. They are "
+    "not a credible interval: sd gives the posterior's own spread."
+)
+
+
+class Evidence(NamedTuple):
+    """The log of an unbiased estimate of the marginal likelihood, and its standard error."""
+
+    mean: float
+    mcse: float
+
+
+class Findings(NamedTuple):
+    """What a run has found so far. With no finished pair, there are no names and no rows."""
+
+    names: tuple[str, ...]
+    #: A row for each name, with the `COLUMNS`.
+    table: Floats
+    log_evidence: Evidence
+    #: "finished", "cancelled" and "failed".
+    pairs: dict[str, int]
+    warnings: list[Caution]
+    meeting_times: Counter[int]
+    log_z_spread: float
+
+    @property
+    def unbiased(self) -> bool:
+        """Whether the guarantee holds."""
+        return not any(caution.code in BREAK_THE_GUARANTEE for caution in self.warnings)
+
+    def to_json(self, most: int | None = None) -> dict[str, Any]:
+        """The JSON object, with at most `most` estimates. What is not finite is null."""
+        rows = zip(self.names, self.table[:most].tolist(), strict=False)
+        return {
+            "estimates": {
+                name: _finite(dict(zip(COLUMNS, row, strict=True))) for name, row in rows
+            },
+            "log_evidence": _finite(self.log_evidence._asdict()),
+            "pairs": dict(self.pairs),
+            "unbiased": self.unbiased,
+            "warnings": [caution._asdict() for caution in self.warnings],
+        }
+
+
+def _finite(values: dict[str, float]) -> dict[str, float | None]:
+    return {name: value if math.isfinite(value) else None for name, value in values.items()}
+
+
+def interval_table(average: Average, sd: Floats) -> Floats:
+    """The `COLUMNS`."""
+    mean, margin = average.mean, average.margin
+    return np.column_stack([mean, average.mcse, mean - margin, mean + margin, sd])
+
+
+def find(facts: RunFacts, tally: Tally) -> Findings:
+    """Apply the lane rule."""
+    roster, layout = facts.roster, facts.layout
+    weights = roster.weights(facts.pair_seconds)
+    average = tally.moments.average(weights)
+    names: tuple[str, ...] = ()
+    table = np.empty((0, len(COLUMNS)))
+    if layout is not None and average.pairs:
+        names, count = layout.names, len(layout.names)
+        offsets, squares = average.mean[:count], average.mean[count:]
+        with np.errstate(invalid="ignore"):  # A negative estimate of a variance gives NaN.
+            sd = np.sqrt(squares - offsets**2)
+        sd[np.abs(squares - offsets**2) <= 1e-14 * squares] = 0.0
+        means = Average(layout.centre + offsets, average.mcse[:count], average.pairs)
+        table = interval_table(means, sd)
+    (value,), (error,), _ = tally.evidence.average(weights)
+    evidence = Evidence(math.nan, math.nan)
+    if value > 0:
+        evidence = Evidence(tally.log_unit + math.log(value), float(error / value))
+    return Findings(
+        names=names,
+        table=table,
+        log_evidence=evidence,
+        pairs={
+            "finished": roster.finished - len(tally.lost),
+            "cancelled": len(roster.open) if facts.has_ended else 0,
+            "failed": len(roster.failed) + len(tally.lost),
+        },
+        warnings=cautions(facts, tally, average),
+        meeting_times=tally.meeting_times.copy(),
+        log_z_spread=tally.log_z_spread,
+    )
+
+
+def status_of(facts: RunFacts, findings: Findings, most: int | None = None) -> dict[str, Any]:
+    """The JSON object of the findings, with the run's progress beside it."""
+    return {
+        "name": facts.name,
+        "phase": facts.phase,
+        "elapsed": facts.elapsed,
+        "budget": facts.goal.budget,
+        "pairs_wanted": facts.roster.count or facts.goal.pairs,
+        "pairs_running": 0 if facts.has_ended else len(facts.roster.open),
+        "lanes": len(facts.roster.lanes),
+        **findings.to_json(most),
+    }

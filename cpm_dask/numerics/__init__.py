@@ -1,0 +1,1 @@
+"""Arrays, compilation, random numbers, threads and cancellation: what every model builds on."""

@@ -1,0 +1,1 @@
+"""All that is chosen before the first counted pair: Algorithm 1, and then the tuning."""

@@ -1,0 +1,61 @@
+"""A direct coupling: the target's own move at temperature 1, on one state in each chain.
+
+The chains start independently from draws that the adaptation left near the posterior. Any initial
+law gives an unbiased estimate; this one spares the walk in from the prior, and chains that begin in
+modes that the kernel cannot cross never meet, so that the run says so.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.cancellation import poll
+from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, StatePair
+from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.target import Particles
+
+_WHOLE_WEIGHT = np.ones((1, 1))
+
+
+class DirectKernel(CoupledKernel):
+    """The target's `move` and `coupled_move` as an outer kernel."""
+
+    def __init__(self, spec: Spec) -> None:
+        self._spec = spec
+
+    def start(self, rng: Generator) -> ChainState:
+        pool = self._spec.adapted.pool
+        return self._state(pool[[rng.integers(len(pool))]])
+
+    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
+        poll()
+        particle = np.array(state.path)
+        self._spec.target.move(rng, particle, self._spec.adapted.posterior)
+        moved = self._state(particle)
+        return moved, moved.summary
+
+    def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
+        return self.step(rng, state)[0], self.start(rng)
+
+    def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
+        poll()
+        target, stage = self._spec.target, self._spec.adapted.posterior
+        left, right = np.array(first.path), np.array(second.path)
+        for done in range(stage.steps):
+            if np.array_equal(left, right):  # From here on they stay together.
+                target.move(rng, left, stage._replace(steps=stage.steps - done))
+                return (self._state(left),) * 2
+            target.coupled_move(rng, left, right, stage._replace(steps=1))
+        return self._state(left), self._state(right)
+
+    def reports(self) -> Floats:
+        return np.empty((0, 2))
+
+    def _state(self, particle: Particles) -> ChainState:
+        summariser = self._spec.summariser
+        summary = summariser.blank(1)
+        values = np.ascontiguousarray(self._spec.target.statistics(particle), dtype=np.float64)
+        summariser.add_moments(summary, values, _WHOLE_WEIGHT, 1.0)
+        summariser.add_cells(summary, values, _WHOLE_WEIGHT, 1.0)
+        summariser.check(summary)
+        return ChainState(particle, 0.0, summary[0])

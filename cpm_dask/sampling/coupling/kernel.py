@@ -1,0 +1,62 @@
+"""The contract between a pair and the Markov kernel that it couples."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.numerics.arrays import Floats
+
+
+class ChainState(NamedTuple):
+    """One chain at one step. A direct coupling has a path of one particle, and no Z."""
+
+    path: Floats | None
+    log_z: float
+    summary: Floats  # F
+
+
+StatePair = tuple[ChainState, ChainState]
+
+
+def have_met(first: ChainState, second: ChainState) -> bool:
+    """Whether path, log Z and F are all equal. Equal paths alone would leave a bias."""
+    return first is second or (
+        first.log_z == second.log_z
+        and np.array_equal(first.summary, second.summary)
+        and (first.path is None) == (second.path is None)
+        and (first.path is None or second.path is None or np.array_equal(first.path, second.path))
+    )
+
+
+@dataclass
+class Memory:
+    """All that a kernel remembers between steps, so that a pair can be paused and restored."""
+
+    #: Unconditional sweeps used so far. Nothing else changes in a way that a pause must undo.
+    cursor: int = 0
+    #: The latest batch of sweeps, and its number.
+    batch: list[ChainState] = field(default_factory=list)
+    number: int = -1
+    #: For each batch so far, a row of log evidence and drift for each of its sweeps.
+    reports: dict[int, Floats] = field(default_factory=dict)
+
+
+class CoupledKernel(Protocol):
+    """A Markov kernel that leaves the posterior invariant, with a coupling of itself."""
+
+    def start(self, rng: Generator) -> ChainState:
+        """Draw X_0."""
+
+    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
+        """Move one chain. Also returns the F to count: given `state`, it has the new F's mean."""
+
+    def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
+        """Move X_{L−1} to X_L, and draw Y_0 from the law of X_0, which was `first`."""
+
+    def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
+        """Move both chains; alone, each follows `step`."""
+
+    def reports(self) -> Floats:
+        """Rows of log evidence and drift, for a count of sweeps that was fixed in advance."""

@@ -1,0 +1,136 @@
+"""Algorithm 6: one coupled pair of chains, from its seed to its unbiased estimate.
+
+X runs L steps alone. Then (X_t, Y_{t−L}) move together until they meet at step τ, and X goes on to
+step l. A pair can be paused between any two steps and ends in the same bits.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cpm_dask.errors import NeverMet
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.blas_threads import one_blas_thread
+from cpm_dask.numerics.random_streams import Purpose, stream
+from cpm_dask.sampling.coupling.direct import DirectKernel
+from cpm_dask.sampling.coupling.estimator import Window
+from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, Memory, have_met
+from cpm_dask.sampling.coupling.pair_result import Pair
+from cpm_dask.sampling.coupling.particle_mcmc import ParticleKernel
+from cpm_dask.sampling.spec import Spec
+from cpm_dask.settings import MAX_PAIRS, whole_number
+
+
+@dataclass
+class Progress:
+    """A pair between two steps: plain data, which a checkpoint pickles."""
+
+    step: int = -1
+    meeting_time: int | None = None
+    first: ChainState | None = None
+    leading: ChainState | None = None
+    lagging: ChainState | None = None
+    total: Floats | None = None
+    #: For each step, log Z and the statistics' part of F: of X, and of Y while it is apart.
+    leading_trace: list[tuple[float, Floats]] = field(default_factory=list)
+    lagging_trace: list[tuple[float, Floats]] = field(default_factory=list)
+    random_state: Any = None
+    cursor: int = 0
+    memory: Memory = field(default_factory=Memory)
+
+
+class Chains:
+    """A pair in progress. If a step is interrupted, `progress` is as it was before that step."""
+
+    def __init__(self, spec: Spec, key: tuple[int, ...], progress: Progress | None = None) -> None:
+        plan = spec.plan
+        self.progress = progress or Progress()
+        self._spec, self._index = spec, key[-1]
+        self._window = Window(plan.burn_in, plan.length, plan.lag)
+        self._width = len(spec.summariser.names)
+        self._rng = stream(plan.seed, *key, 0)
+        if self.progress.random_state is not None:
+            self._rng.bit_generator.state = self.progress.random_state
+        memory = self.progress.memory
+        memory.cursor = self.progress.cursor
+        self._kernel: CoupledKernel = (
+            ParticleKernel(spec, key, memory) if plan.method == "particle" else DirectKernel(spec)
+        )
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the chains have met and X has reached step l."""
+        return self.progress.meeting_time is not None and self.progress.step >= self._window.length
+
+    def advance(self) -> None:
+        """Take one step."""
+        now, kernel, rng = self.progress, self._kernel, self._rng
+        step, lagging, counted = now.step + 1, None, None
+        if now.leading is None or now.first is None:
+            leading = now.first = kernel.start(rng)
+        elif step == self._window.lag:
+            leading, lagging = kernel.launch(rng, now.leading, now.first)
+        elif now.lagging is None:
+            leading, counted = kernel.step(rng, now.leading)
+        elif step > self._spec.plan.max_steps:
+            raise NeverMet(f"The chains of pair {self._index} had not met after {step - 1} steps.")
+        else:
+            leading, lagging = kernel.coupled_step(rng, now.leading, now.lagging)
+        if lagging is not None and have_met(leading, lagging):
+            now.meeting_time, lagging = step, None
+        now.step, now.leading, now.lagging = step, leading, lagging
+        now.random_state, now.cursor = rng.bit_generator.state, now.memory.cursor
+        self._record(leading, leading.summary if counted is None else counted, lagging)
+
+    def _record(self, leading: ChainState, counted: Floats, lagging: ChainState | None) -> None:
+        now = self.progress
+        if now.total is None:
+            now.total = np.zeros_like(counted)
+        weight, correction = self._window.weights(now.step)
+        if weight:
+            now.total += weight * counted
+        now.leading_trace.append((leading.log_z, counted[: self._width].copy()))
+        if lagging is not None:
+            now.total += correction * (leading.summary - lagging.summary)
+            now.lagging_trace.append((lagging.log_z, lagging.summary[: self._width].copy()))
+
+    def finish(self) -> Pair:
+        """The outcome of a pair that is done."""
+        now, lag = self.progress, self._window.lag
+        assert now.meeting_time is not None
+        assert now.total is not None
+        trace = np.full((now.step + 1, 2, 1 + self._width), np.nan)
+        for chain, first, rows in [(0, 0, now.leading_trace), (1, lag, now.lagging_trace)]:
+            if rows:
+                place = trace[first : first + len(rows), chain]
+                place[:, 0], place[:, 1:] = zip(*rows, strict=True)
+        trace[now.meeting_time :, 1] = trace[now.meeting_time :, 0]
+        trace[:, :, 1:] += self._spec.summariser.centre
+        if self._spec.plan.method != "particle":
+            trace[:, :, 0] = math.nan
+        reports = self._kernel.reports()
+        return Pair(
+            index=self._index,
+            meeting_time=now.meeting_time,
+            layout=self._spec.adapted.layout,
+            summary=now.total,
+            trace=trace,
+            log_evidences=reports[:, 0],
+            drifts=reports[:, 1],
+        )
+
+
+def run_chains(spec: Spec, key: tuple[int, ...]) -> Pair:
+    """Run the pair with this stream key to its end."""
+    chains = Chains(spec, key)
+    while not chains.is_done:
+        chains.advance()
+    return chains.finish()
+
+
+def run_pair(spec: Spec, index: int) -> Pair:
+    """Run, in this process, the very pair that a cluster would run under this index."""
+    with one_blas_thread():
+        return run_chains(spec, (Purpose.PAIR, whole_number("index", index, 0, MAX_PAIRS)))

@@ -1,0 +1,43 @@
+"""What one finished pair gives."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.schedule import Layout
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pair:
+    """One coupled pair of chains. `cpm_dask.run_pair` returns it."""
+
+    index: int
+    #: τ: the first step at which the chains were equal.
+    meeting_time: int
+    layout: Layout
+    #: H for the whole vector F.
+    summary: Floats
+    #: By step t and chain (X_t, then Y_{t−L}): log Z, then the statistics.
+    trace: Floats
+    #: For each of a fixed count of unconditional sweeps.
+    log_evidences: Floats
+    drifts: Floats
+
+    @cached_property
+    def estimate(self) -> dict[str, float]:
+        """An unbiased estimate of each statistic's posterior mean, by name."""
+        means = self.layout.centre + self.summary[: len(self.layout.names)]
+        return dict(zip(self.layout.names, means.tolist(), strict=True))
+
+    @property
+    def log_evidence(self) -> float:
+        """The log of an unbiased estimate of the evidence; NaN for a direct coupling."""
+        if not len(self.log_evidences):
+            return math.nan
+        return float(np.logaddexp.reduce(self.log_evidences)) - math.log(len(self.log_evidences))
+
+    def __repr__(self) -> str:
+        return f"Pair(index={self.index}, meeting_time={self.meeting_time})"

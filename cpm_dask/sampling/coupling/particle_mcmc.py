@@ -1,0 +1,138 @@
+"""The outer kernel: PIMH with probability ρ, else conditional SMC (Algorithms 3, 4 and 6)."""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.cancellation import poll
+from cpm_dask.numerics.random_streams import stream
+from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, Memory, StatePair
+from cpm_dask.sampling.smc.conditional_sweep import (
+    CompilesSweeps,
+    Sweep,
+    TargetMover,
+    conditional_sweep,
+)
+from cpm_dask.sampling.smc.initial_particles import draw_start
+from cpm_dask.sampling.smc.sweep import batch_size, run_sweeps, summarise
+from cpm_dask.sampling.spec import Spec
+
+
+def accept(log_u: float, proposal: ChainState, state: ChainState) -> ChainState:
+    """The Metropolis-Hastings choice. A chain with Z = 0 accepts whatever comes."""
+    is_accepted = state.log_z == -math.inf or log_u < proposal.log_z - state.log_z
+    return proposal if is_accepted else state
+
+
+def average_over_choice(proposal: ChainState, state: ChainState) -> Floats:
+    """The mean of F after `accept`, over its uniform. A rejected sweep then counts for a part."""
+    if proposal.log_z >= state.log_z:
+        return proposal.summary
+    chance = math.exp(proposal.log_z - state.log_z)
+    return state.summary + chance * (proposal.summary - state.summary)
+
+
+class ParticleKernel(CoupledKernel):
+    """Particle MCMC for one pair, which reads its unconditional sweeps from a stream."""
+
+    def __init__(self, spec: Spec, key: tuple[int, ...], memory: Memory | None = None) -> None:
+        plan = spec.plan
+        self._spec, self._key, self._memory = spec, key, memory or Memory()
+        self._keep_paths = plan.pimh_probability < 1
+        # The sweeps that the first l steps are expected to use: a count that no value influences.
+        self._evidence_sweeps = 1 + int(plan.pimh_probability * max(plan.length, plan.lag))
+        self._size = batch_size(spec, self._evidence_sweeps, keep_paths=self._keep_paths)
+        compiled = None
+        if self._keep_paths and isinstance(spec.target, CompilesSweeps):
+            compiled = spec.target.compiled_sweep(spec.stages, plan.particles)
+        self._sweep: Sweep = compiled or partial(
+            conditional_sweep, TargetMover(spec.target, spec.stages)
+        )
+
+    def start(self, rng: Generator) -> ChainState:
+        return self._next_sweep()
+
+    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
+        if not self._uses_pimh(rng):
+            (moved,) = self._conditional_step(rng, [state])
+            return moved, moved.summary
+        log_u, proposal = -rng.standard_exponential(), self._next_sweep()
+        moved = accept(log_u, proposal, state)
+        if self._spec.plan.final_moves == 0:  # The paper's F.
+            return moved, moved.summary
+        return moved, average_over_choice(proposal, state)
+
+    def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
+        if self._uses_pimh(rng):
+            # Y starts at X's proposal, so they have met at once if X accepts it.
+            proposal = self._next_sweep()
+            return accept(-rng.standard_exponential(), proposal, state), proposal
+        return self._conditional_step(rng, [state])[0], first
+
+    def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
+        if self._uses_pimh(rng):
+            # One uniform serves both, so they meet as soon as the chain with the larger Z accepts.
+            log_u, proposal = -rng.standard_exponential(), self._next_sweep()
+            return accept(log_u, proposal, first), accept(log_u, proposal, second)
+        first, second = self._conditional_step(rng, [first, second])
+        return first, second
+
+    def reports(self) -> Floats:
+        numbers = range(math.ceil(self._evidence_sweeps / self._size))
+        for number in numbers:
+            if number not in self._memory.reports:
+                self._run_batch(number)
+        return np.concatenate([self._memory.reports[number] for number in numbers])
+
+    def _uses_pimh(self, rng: Generator) -> bool:
+        return not self._keep_paths or rng.random() < self._spec.plan.pimh_probability
+
+    def _next_sweep(self) -> ChainState:
+        number, place = divmod(self._memory.cursor, self._size)
+        if number != self._memory.number:
+            self._run_batch(number)
+        self._memory.cursor += 1
+        return self._memory.batch[place]
+
+    def _run_batch(self, number: int) -> None:
+        rng = stream(self._spec.plan.seed, *self._key, 1 + number)
+        sweeps = run_sweeps(rng, self._spec, self._size, keep_paths=self._keep_paths)
+        summaries = summarise(rng, self._spec, sweeps.particles, sweeps.weights)
+        self._memory.batch = [
+            ChainState(
+                None if sweeps.paths is None or log_z == -math.inf else sweeps.paths[place],
+                log_z,
+                summaries[place],
+            )
+            for place, log_z in enumerate(sweeps.log_z.tolist())
+        ]
+        self._memory.number = number
+        self._memory.reports[number] = np.column_stack([sweeps.log_evidence, sweeps.drift])
+
+    def _conditional_step(self, rng: Generator, states: list[ChainState]) -> list[ChainState]:
+        """A conditional sweep for each chain. One with Z = 0 has no path, and starts afresh."""
+        paths = [state.path for state in states if state.path is not None]
+        moved = iter(self._sweep_around(rng, np.array(paths)) if paths else ())
+        if len(paths) == len(states):
+            return list(moved)
+        fresh = self._next_sweep()
+        return [fresh if state.path is None else next(moved) for state in states]
+
+    def _sweep_around(self, rng: Generator, paths: Floats) -> list[ChainState]:
+        spec, plan = self._spec, self._spec.plan
+        poll()
+        fresh, _ = draw_start(rng, spec.target, spec.adapted.start, 1, plan.particles - 1)
+        paths, particles, weights, log_z = self._sweep(
+            rng, paths, fresh, spec.increments, plan.resample_threshold, spec.is_systematic
+        )
+        if log_z[0] == log_z[-1] and (
+            len(paths) == 1
+            or (np.array_equal(particles[0], particles[1]) and np.array_equal(*weights))
+        ):  # Equal populations must give equal F, so its random numbers are drawn once.
+            summaries = [summarise(rng, spec, particles[0], weights[:1])[0]] * len(paths)
+        else:
+            summaries = list(summarise(rng, spec, particles.reshape(-1, paths.shape[2]), weights))
+        return list(map(ChainState, paths, log_z.tolist(), summaries))

@@ -1,0 +1,122 @@
+"""Algorithm 2: the SMC sampler, for many independent sweeps in one array.
+
+PIMH's proposals do not depend on the chain, so they run side by side, and the model is called on
+thousands of particles at once even when N is 25. Paths are kept only if conditional SMC needs them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.cancellation import poll
+from cpm_dask.sampling.smc.initial_particles import draw_start
+from cpm_dask.sampling.smc.weights import (
+    add_mean_log_likelihood,
+    choose_one_each,
+    resample_each,
+    reweight_and_resample,
+)
+from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.target import Particles
+
+_BATCH_VALUES = 2**22
+_BATCH_WORK = 2**24
+_MOST_ROUNDS = 64
+_ROUNDS_PER_HISTOGRAM = 4
+
+
+class Sweeps(NamedTuple):
+    """The end of some sweeps. Every field but `particles` has a row for each."""
+
+    particles: Particles
+    weights: Floats
+    #: The log of the Z in the acceptance ratio, and of the estimate of the evidence.
+    log_z: Floats
+    log_evidence: Floats
+    #: Σ α_s × the rise of the mean log-likelihood over the moves at α_s. Particles that are in
+    #: equilibrium do not drift; ones that lag behind their target do, and their Z is then too low.
+    drift: Floats
+    #: x_0 … x_S for one particle drawn by its weight, or None.
+    paths: Floats | None
+
+
+def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = False) -> Sweeps:
+    """Run independent sweeps. One whose weights all vanish ends with Z = 0; it is not redrawn."""
+    count = spec.plan.particles
+    particles, log_start = draw_start(rng, spec.target, spec.adapted.start, sweeps, count)
+    log_weights = np.full((sweeps, count), -math.log(count))
+    weights, log_z, drift = np.empty((sweeps, count)), np.zeros(sweeps), np.zeros(sweeps)
+    history: list[tuple[Particles, Integers]] = []
+
+    def advance(increment: float, threshold: float) -> Integers:
+        poll()
+        ancestors = np.empty(sweeps * count, np.int64)
+        reweight_and_resample(
+            rng, particles, increment, threshold, spec.is_systematic,
+            log_weights, weights, log_z, ancestors,
+        )  # fmt: skip
+        return ancestors
+
+    for stage, increment in zip(spec.stages, spec.increments, strict=False):
+        ancestors = advance(increment, spec.plan.resample_threshold)
+        if keep_paths:
+            history.append((particles, ancestors))
+        particles = particles.take(ancestors, axis=0)
+        add_mean_log_likelihood(drift, particles, weights, -stage.temperature)
+        spec.target.move(rng, particles, stage)
+        add_mean_log_likelihood(drift, particles, weights, stage.temperature)
+    advance(spec.increments[-1], threshold=0.0)
+
+    paths = None
+    if keep_paths:
+        chosen = choose_one_each(rng, weights)
+        backwards = [particles[chosen]]
+        for earlier, ancestors in reversed(history):
+            chosen = ancestors[chosen]
+            backwards.append(earlier[chosen])
+        paths = np.stack(backwards[::-1], axis=1)
+    return Sweeps(particles, weights, log_z, log_z + log_start, drift, paths)
+
+
+def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats) -> Floats:
+    """F for each sweep: the weighted average over its particles, and over their final moves.
+
+    The final moves leave the posterior invariant, so the average along them has the same limit as
+    the paper's F. They recover the effort spent on the way there, as waste-free SMC does.
+    """
+    target, summariser, moves = spec.target, spec.summariser, spec.plan.final_moves
+    summaries = summariser.blank(len(weights))
+    rounds = min(math.ceil(moves / spec.adapted.posterior.steps), _MOST_ROUNDS)
+    histograms = rounds // _ROUNDS_PER_HISTOGRAM + 1
+    for done in range(rounds + 1):
+        if done == 1:
+            particles = particles.take(resample_each(rng, weights), axis=0)
+            weights = np.repeat(weights.any(axis=1) / weights.shape[1], weights.shape[1])
+            weights = weights.reshape(len(summaries), -1)
+        if done > 0:
+            poll()
+            steps = moves * done // rounds - moves * (done - 1) // rounds
+            target.move(rng, particles, spec.adapted.posterior._replace(steps=steps))
+        values = np.ascontiguousarray(target.statistics(particles), dtype=np.float64)
+        summariser.add_moments(summaries, values, weights, 1 / (rounds + 1))
+        if (rounds - done) % _ROUNDS_PER_HISTOGRAM == 0:
+            summariser.add_cells(summaries, values, weights, 1 / histograms)
+    summariser.check(summaries)
+    return summaries
+
+
+def batch_size(spec: Spec, sweeps: int, *, keep_paths: bool = False) -> int:
+    """How many of `sweeps` sweeps to run at once: evenly many, and within memory.
+
+    A pair cannot be paused inside a batch, so a batch of costly sweeps is also kept short.
+    """
+    width = spec.adapted.outline.width
+    particles = min(
+        spec.target.advice().batch_particles,
+        _BATCH_VALUES // (width * (len(spec.stages) + 1 if keep_paths else 1)),
+        _BATCH_WORK // (width * (1 + sum(spec.steps) + spec.plan.final_moves)),
+    )
+    return math.ceil(sweeps / math.ceil(sweeps / max(1, particles // spec.plan.particles)))
