@@ -47,8 +47,8 @@ if TYPE_CHECKING:
     from cpm_dask.sampling.coupling.pair_result import Pair
     from cpm_dask.sampling.plain_smc import plain_smc
     from cpm_dask.sampling.spec import Spec
-    from cpm_dask.service.api import attach, estimate, resume, submit
-    from cpm_dask.service.run import Run
+    from cpm_dask.service.client.api import attach, estimate, resume, submit
+    from cpm_dask.service.client.run import Run
 else:
     __getattr__ = lazy_exports(
         __name__,
@@ -58,18 +58,18 @@ else:
             "Pair": "sampling.coupling.pair_result",
             "Prior": "models.user.priors",
             "Result": "result",
-            "Run": "service.run",
+            "Run": "service.client.run",
             "Spec": "sampling.spec",
             "adapt": "sampling.adaptation.pilot",
-            "attach": "service.api",
+            "attach": "service.client.api",
             "check_move": "sampling.check_move",
-            "estimate": "service.api",
+            "estimate": "service.client.api",
             "load": "result",
             "models": "models",
             "plain_smc": "sampling.plain_smc",
-            "resume": "service.api",
+            "resume": "service.client.api",
             "run_pair": "sampling.coupling.pair",
-            "submit": "service.api",
+            "submit": "service.client.api",
         },
     )
 

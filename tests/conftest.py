@@ -13,7 +13,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def client():
     """Two worker processes on loopback, shared by the tests that do the cluster no harm."""
-    from cpm_dask.service.embedded import start_cluster, stop_cluster
+    from cpm_dask.service.client.local_cluster import start_cluster, stop_cluster
 
     client = start_cluster(2, "127.0.0.1:0")
     yield client

@@ -23,13 +23,13 @@ def _require_scheduler(options: dict[str, Any]) -> None:
 def status(name: str | None, as_json: bool, **options: Any) -> None:
     """Show the progress and running estimates of the run NAME, or a line for every run."""
     _require_scheduler(options)
-    from cpm_dask.service.api import attach
-    from cpm_dask.service.link import Link
+    from cpm_dask.service.client.api import attach
+    from cpm_dask.service.client.connection import Connection
     from cpm_dask.views import text
 
     with connected(options) as client:
         assert client is not None
-        runs = [attach(client, each) for each in ([name] if name else Link(client).names())]
+        runs = [attach(client, each) for each in ([name] if name else Connection(client).names())]
         statuses = {run.name: run.status() for run in runs}
     if as_json:
         click.echo(json.dumps(statuses[name] if name else statuses, indent=2))
@@ -46,7 +46,7 @@ def status(name: str | None, as_json: bool, **options: Any) -> None:
 def cancel(name: str, **options: Any) -> None:
     """Stop the run NAME. What has finished stays in its store, from which it can be resumed."""
     _require_scheduler(options)
-    from cpm_dask.service.api import attach
+    from cpm_dask.service.client.api import attach
     from cpm_dask.views import text
 
     with connected(options) as client:

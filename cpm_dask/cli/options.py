@@ -103,7 +103,7 @@ def connected(options: dict[str, Any]) -> Iterator["Client | None"]:
         return
     from distributed import Security
 
-    from cpm_dask.service.link import TidyClient
+    from cpm_dask.service.client.connection import TidyClient
 
     security = None
     if has_files:

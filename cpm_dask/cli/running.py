@@ -12,12 +12,12 @@ import click
 from cpm_dask.cli.options import connected, run_options
 from cpm_dask.cli.results import print_result
 from cpm_dask.errors import InputError
-from cpm_dask.service.head_start import give_head_start
+from cpm_dask.service.client.forkserver import start_forkserver
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from cpm_dask.service.run import Run
+    from cpm_dask.service.client.run import Run
 
 INTERRUPTED = 130
 #: The context's object when the command is not a call from some other program.
@@ -34,7 +34,7 @@ def run_model(model: Any, options: dict[str, Any]) -> None:
         options["name"] = options["name"] or f"{model.describe()['kind']}-{secrets.token_hex(3)}"
         options["store"] = f"{options['name']}.zarr"
     _prepare_workers(options, type(model).__module__)
-    from cpm_dask.service.api import submit
+    from cpm_dask.service.client.api import submit
 
     _see_through(options, lambda client: submit(model, client=client, **options))
 
@@ -49,7 +49,7 @@ def resume(store: str, **options: Any) -> None:
     This runs the code of the stored model, so resume only a store that you trust.
     """
     _prepare_workers(options)
-    from cpm_dask.service.api import resubmit
+    from cpm_dask.service.client.api import resubmit
     from cpm_dask.store.location import Location
 
     location = Location(store, options.pop("storage_options"))
@@ -58,11 +58,11 @@ def resume(store: str, **options: Any) -> None:
 
 def _prepare_workers(options: dict[str, Any], *modules: str) -> None:
     if options["scheduler"] is None and click.get_current_context().obj == WHOLE_PROCESS:
-        give_head_start(*modules)
+        start_forkserver(*modules)
 
 
 def _see_through(options: dict[str, Any], start: Callable[["Client | None"], "Run"]) -> None:
-    from cpm_dask.service.api import follow
+    from cpm_dask.service.client.api import follow
 
     as_json, detaches = options.pop("as_json"), options.pop("detach")
     if detaches and options["scheduler"] is None:

@@ -1,1 +1,1 @@
-"""The run on Dask: collector, driver, worker tasks and the handle that users hold."""
+"""The run on Dask, arranged by the process in which each part runs."""

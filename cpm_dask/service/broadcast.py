@@ -8,6 +8,7 @@ This module is imported on a worker's event loop, so it must stay light.
 """
 
 import threading
+from importlib import import_module
 from typing import Any
 
 from distributed import WorkerPlugin
@@ -16,8 +17,8 @@ from distributed import WorkerPlugin
 class Broadcast(WorkerPlugin):
     """Opaque bytes, and a place where one worker's tasks share what they make of them."""
 
-    def __init__(self, order: bytes, payload: bytes) -> None:
-        self.order, self.payload = order, payload
+    def __init__(self, config: bytes, payload: bytes) -> None:
+        self.config, self.payload = config, payload
 
     def setup(self, worker: Any) -> None:
         self.stop = threading.Event()
@@ -26,3 +27,8 @@ class Broadcast(WorkerPlugin):
 
     def teardown(self, worker: Any) -> None:
         self.stop.set()
+
+
+def run_task(task: str, *arguments: Any) -> Any:
+    """Run a function of `worker/tasks.py` by name, so that the scheduler need not import it."""
+    return import_module("cpm_dask.service.worker.tasks").perform(task, *arguments)

@@ -2,7 +2,7 @@
 
 from distributed import Scheduler
 
-from cpm_dask.service.collector import install
+from cpm_dask.service.scheduler.collector import install
 
 
 def dask_setup(scheduler: Scheduler) -> None:

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cpm_dask.analysis.lane_rule import BLOCK, LaneMeans, Roster
-from cpm_dask.service.dispatcher import Dispatcher
+from cpm_dask.service.scheduler.dispatcher import Dispatcher
 from tests.statistical import assert_mean, z_score
 
 

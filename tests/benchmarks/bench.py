@@ -3,7 +3,7 @@
 import os
 import sys
 
-from cpm_dask.service.head_start import WORKER_ENVIRONMENT
+from cpm_dask.service.client.forkserver import WORKER_ENVIRONMENT
 
 # One thread for every library, and the allocator as the workers have it: both are read at start.
 _ENVIRONMENT = WORKER_ENVIRONMENT | {"XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}

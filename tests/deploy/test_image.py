@@ -7,7 +7,7 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from cpm_dask.service import embedded
+from cpm_dask.service.client import local_cluster
 from cpm_dask.version import __version__
 from tests.deploy.stage import dockerfile, image_environment
 from tests.deploy.tools import DEPLOY, ROOT, installed, output_of
@@ -41,7 +41,7 @@ def test_the_build_context_holds_what_is_copied_and_no_more():
 
 
 def test_the_image_and_the_vms_have_the_settings_of_a_local_worker():
-    local = embedded._CONFIG["distributed.nanny.pre-spawn-environ"]
+    local = local_cluster._CONFIG["distributed.nanny.pre-spawn-environ"]
     lines = (DEPLOY / "vm/environment").read_text().splitlines()
     vm = dict(line.split("=") for line in lines if not line.startswith("#"))
     assert {(name, str(value)) for name, value in local.items()} <= image_environment().items()

@@ -12,7 +12,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import cpm_dask as cpm
-from cpm_dask.service.shipping import pack
+from cpm_dask.service.pickling import pack
 from tests.processes import Process, command, wait_until
 from tests.service.gated import PAIRS, SETTINGS, Gated, bits, finished
 

@@ -6,8 +6,8 @@ import shutil
 import pytest
 
 import cpm_dask as cpm
-from cpm_dask.service.opening import open_run
-from cpm_dask.service.order import Limits, Request
+from cpm_dask.service.messages import Limits, Request
+from cpm_dask.service.scheduler.open_run import open_run
 from cpm_dask.store.location import Location
 from cpm_dask.store.pairs import PairWriter
 from tests.store.stores import Writing

@@ -1,4 +1,4 @@
-"""What a client asks of the collector, and what the driver tells every worker about a run."""
+"""The messages between client, scheduler and workers."""
 
 import platform
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import dask.config
 
-from cpm_dask.errors import InputError
+from cpm_dask.errors import CpmError, InputError
+from cpm_dask.sampling.schedule import Layout, Outline
 from cpm_dask.settings import Goal, Settings, parse_duration
 from cpm_dask.store.location import Location
 from cpm_dask.version import __version__
@@ -74,7 +75,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Order:
+class RunConfig:
     """The part of a run that never changes."""
 
     location: Location
@@ -82,3 +83,18 @@ class Order:
     settings: Settings
     limits: Limits
     software: str
+
+
+class Reply(NamedTuple):
+    """A task's value, or its error; with neither, it was told to stop."""
+
+    value: Any = None
+    error: CpmError | None = None
+
+
+class Adaptation(NamedTuple):
+    """The frozen spec as opaque bytes, and what may be known of it without opening them."""
+
+    spec: bytes
+    layout: Layout
+    outline: Outline

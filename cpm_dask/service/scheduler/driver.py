@@ -14,12 +14,11 @@ from cpm_dask.analysis.live import LiveRun, Span
 from cpm_dask.analysis.running_sums import Tally
 from cpm_dask.errors import CpmError, InputError, ModelError, NeverMet, RunError
 from cpm_dask.sampling.adaptation.tuning import Clock, Tuned, Tuner, advance
-from cpm_dask.service import tasks
-from cpm_dask.service.crew import Crew
-from cpm_dask.service.dispatcher import Dispatcher
-from cpm_dask.service.opening import Opened
-from cpm_dask.service.order import Request
-from cpm_dask.service.scribe import Scribe
+from cpm_dask.service.messages import Adaptation, Request
+from cpm_dask.service.scheduler.dispatcher import Dispatcher
+from cpm_dask.service.scheduler.open_run import OpenRun
+from cpm_dask.service.scheduler.store_updater import StoreUpdater
+from cpm_dask.service.scheduler.worker_pool import WorkerPool
 
 logger = logging.getLogger(__name__)
 
@@ -37,15 +36,15 @@ class Driver:
     """Drives one run to its end. `share` gives the threads that it may use just now."""
 
     def __init__(
-        self, opened: Opened, request: Request, crew: Crew, share: Callable[[], int]
+        self, opened: OpenRun, request: Request, pool: WorkerPool, share: Callable[[], int]
     ) -> None:
         self.facts, self.location = opened.facts, opened.keeper.location
         self.live = LiveRun(self.facts, find(self.facts, opened.tally), str(self.location))
         self.error: CpmError | None = None
         self.has_ended = asyncio.Event()
-        self._opened, self._crew, self._share = opened, crew, share
+        self._opened, self._pool, self._share = opened, pool, share
         self._is_new = request.new is not None
-        self._scribe = Scribe(opened, request.limits.store_patience)
+        self._updater = StoreUpdater(opened, request.limits.store_patience)
         self._dispatcher: Dispatcher | None = None
         self._pairs_broadcast = ""
         self._ending: str | None = None
@@ -106,7 +105,7 @@ class Driver:
 
     async def drive(self) -> None:
         """Run to the end, whatever happens."""
-        self._scribe.start(self._fail)
+        self._updater.start(self._fail)
         self._spawn(self._prepare_and_sample())
         self._spawn(self._keep_time())
         await self._should_end.wait()
@@ -132,11 +131,11 @@ class Driver:
                 self._dispatcher.credit(seconds, self._threads)
 
     async def _prepare_and_sample(self) -> None:
-        facts, opened, crew = self.facts, self._opened, self._crew
-        name = await crew.broadcast("spec" if facts.outline else "model", opened.payload)
+        facts, opened, pool = self.facts, self._opened, self._pool
+        name = await pool.broadcast("spec" if facts.outline else "model", opened.payload)
         warm_ups = [
-            crew.run(tasks.warm, number, name, workers=[worker], allow_other_workers=True)
-            for number, worker in enumerate(crew.threads)
+            pool.run("warm", number, name, workers=[worker], allow_other_workers=True)
+            for number, worker in enumerate(pool.threads)
         ]
         if not self._clock_runs:
             await asyncio.gather(*warm_ups)
@@ -152,7 +151,7 @@ class Driver:
             facts.roster.count = tuned.pairs or facts.goal.pairs
         else:
             tuned = Tuned(facts.plan, facts.pair_seconds, None)
-        await self._scribe.open_for_pairs(tuned.plan, tuned.pair_seconds)
+        await self._updater.open_for_pairs(tuned.plan, tuned.pair_seconds)
         self._tick()
         self._pairs_broadcast, self._dispatcher = name, Dispatcher(facts.roster, only=opened.only)
         self._dispatch(is_first=True)
@@ -160,11 +159,11 @@ class Driver:
     async def _adapt(self, name: str) -> str:
         facts, left = self.facts, self._seconds_left
         seconds = None if left == math.inf else _ADAPTATION_SHARE * left
-        adaptation: tasks.Adaptation = await self._crew.run_delayed(tasks.adapt, name, seconds)
-        await self._scribe.write(partial(self._opened.keeper.save_adaptation, *adaptation))
+        adaptation: Adaptation = await self._pool.run_delayed("adapt", name, seconds)
+        await self._updater.write(partial(self._opened.keeper.save_adaptation, *adaptation))
         facts.layout, facts.outline = adaptation.layout, adaptation.outline
         self._opened.tally = Tally(facts.layout)
-        return await self._crew.broadcast("spec", adaptation.spec)
+        return await self._pool.broadcast("spec", adaptation.spec)
 
     async def _tune(self, name: str) -> Tuned:
         facts, clock = self.facts, None
@@ -174,7 +173,7 @@ class Driver:
         tuning = Tuner(facts.requested, facts.outline, clock).tune(facts.goal.target_mcse)
         step = advance(tuning, None)
         while not isinstance(step, Tuned):
-            trials = (self._crew.run(tasks.pilot, trial.number, name, trial) for trial in step)
+            trials = (self._pool.run("pilot", trial.number, name, trial) for trial in step)
             reports = await asyncio.gather(*trials)
             self._tick()
             step = advance(tuning, reports)
@@ -199,7 +198,7 @@ class Driver:
         arguments = (self._pairs_broadcast, facts.plan, index, roster.open[index], started)
         failure = None
         try:
-            record = await self._crew.run(tasks.pair, index, *arguments)
+            record = await self._pool.run("pair", index, *arguments)
         except ModelError as error:
             kind = "never_met" if isinstance(error, NeverMet) else "raised"
             failure = Failure(roster.open[index], kind, str(error))
@@ -236,14 +235,14 @@ class Driver:
             s._replace(state="cancelled") for s in live.spans() if s.state == "running"
         )
         live.running.clear()
-        await self._crew.dismiss()
+        await self._pool.close()
         if roster.is_exhausted and not roster.open:
             roster.close_block()
         findings = None
         # A mistake in the model, found before any pair, leaves nothing in the way of the next try.
         discard = self._is_new and not roster.started and isinstance(self.error, InputError)
         try:
-            findings = await self._scribe.close(self._final_phase, discard=discard)
+            findings = await self._updater.close(self._final_phase, discard=discard)
         except Exception as error:
             self._fail(error)
         facts.phase = self._final_phase

@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 
 from cpm_dask.analysis.run_state import ENDINGS
 from cpm_dask.errors import CpmError, StoreError
-from cpm_dask.service.embedded import stop_cluster
-from cpm_dask.service.link import Link
+from cpm_dask.service.client.connection import Connection
+from cpm_dask.service.client.local_cluster import stop_cluster
 from cpm_dask.store.location import Location
 from cpm_dask.store.pairs import require_shared
 from cpm_dask.store.reader import StoreReader
@@ -25,13 +25,13 @@ _POLL = 0.25
 class _SchedulerReader:
     """A `StoreReader` on the scheduler, for a client that cannot see the store."""
 
-    def __init__(self, link: Link, name: str) -> None:
-        self._link, self._name = link, name
+    def __init__(self, connection: Connection, name: str) -> None:
+        self._connection, self._name = connection, name
 
     def __getattr__(self, method: str) -> Any:
         if method.startswith("_"):
             raise AttributeError(method)
-        return lambda *arguments: self._link.call("read", self._name, method, arguments)
+        return lambda *arguments: self._connection.call("read", self._name, method, arguments)
 
 
 class Run:
@@ -41,19 +41,24 @@ class Run:
     """
 
     def __init__(
-        self, link: Link, name: str, location: Location | None = None, *, owns_cluster: bool = False
+        self,
+        connection: Connection,
+        name: str,
+        location: Location | None = None,
+        *,
+        owns_cluster: bool = False,
     ) -> None:
-        self._link, self._owns_cluster = link, owns_cluster
+        self._connection, self._owns_cluster = connection, owns_cluster
         #: The name by which `attach` finds the run.
         self.name = name
-        store, self._nonce, page = link.call("locate", name)
+        store, self._nonce, page = connection.call("locate", name)
         #: The store's path or URL, without credentials.
         self.store: str = store
         # Without the submitter's options, a URL is left to the scheduler to read.
         self._location = location or (Location(store) if "://" not in store else None)
         #: The run's live page, or None if the scheduler has no dashboard.
         self.dashboard_link: str | None = None
-        if page is not None and (dashboard := link.client.dashboard_link):
+        if page is not None and (dashboard := connection.client.dashboard_link):
             base = dashboard.removesuffix("/status")
             prefix = page.removesuffix("/cpm")
             self.dashboard_link = base + ("/cpm" if urlsplit(base).path.endswith(prefix) else page)
@@ -66,17 +71,17 @@ class Run:
 
     def _poll(self, most: int | None, patience: float) -> dict[str, Any]:
         if self._final is None:
-            status, _ = self._link.call("status", self.name, most, patience)
+            status, _ = self._connection.call("status", self.name, most, patience)
             if status["phase"] not in ENDINGS:
                 return cast(dict[str, Any], status)
-            self._final = self._link.call("status", self.name, None, 0.0)
+            self._final = self._connection.call("status", self.name, None, 0.0)
         assert self._final is not None
         return self._final[0]
 
     def cancel(self) -> None:
         """Stop the run, and wait until it has. What has finished is kept."""
         if self._final is None:
-            self._link.call("cancel", self.name)
+            self._connection.call("cancel", self.name)
             self._wait(None, progress=False)
 
     def _wait(self, timeout: float | None, *, progress: bool) -> None:
@@ -118,12 +123,12 @@ class Run:
                     raise
             else:
                 return StoreReader(self._location)
-        return cast("PairSource", _SchedulerReader(self._link, self.name))
+        return cast("PairSource", _SchedulerReader(self._connection, self.name))
 
     def _close(self) -> None:
         if self._owns_cluster:
             self._owns_cluster = False
-            stop_cluster(self._link.client)
+            stop_cluster(self._connection.client)
 
     def __repr__(self) -> str:
         try:
@@ -139,5 +144,5 @@ class Run:
             status = self._poll(ASKED_ESTIMATES, 0.0)
         except CpmError:
             return None  # The notebook falls back on the text, which gives the reason.
-        link = self.dashboard_link if self._link.client.status == "running" else None
+        link = self.dashboard_link if self._connection.client.status == "running" else None
         return markup.describe_run(status, SHOWN_ESTIMATES, link, [f"Store: {self.store}"])

@@ -2,8 +2,7 @@ import asyncio
 import gc
 from types import SimpleNamespace
 
-from cpm_dask.service import tasks
-from cpm_dask.service.crew import Crew
+from cpm_dask.service.scheduler.worker_pool import WorkerPool
 
 
 def test_a_stopped_run_neither_cancels_a_fetch_nor_logs_how_it_ends():
@@ -17,15 +16,15 @@ def test_a_stopped_run_neither_cancels_a_fetch_nor_logs_how_it_ends():
         async def result():
             await fetch
 
-        crew = Crew(None, SimpleNamespace(submit=lambda *_, key: result()), None)
-        waiter = asyncio.create_task(crew.run(tasks.pair, 0))
+        pool = WorkerPool(None, SimpleNamespace(submit=lambda *_, key: result()), None)
+        waiter = asyncio.create_task(pool.run("pair", 0))
         await asyncio.sleep(0.01)
         waiter.cancel()
         await asyncio.sleep(0.01)
         assert not fetch.cancelled()
         fetch.set_exception(RuntimeError("released"))
         await asyncio.sleep(0.01)
-        del waiter, crew
+        del waiter, pool
         gc.collect()
         return logged
 

@@ -1,7 +1,6 @@
-"""A head start for the workers of an embedded cluster, in a process that this package owns.
+"""Forking the local cluster's workers from one process that has already made their imports.
 
-Most of a worker's start goes to imports. So one process makes them while the client is busy with
-its own, and the workers are forked from it. This changes the environment and `multiprocessing` for
+Most of a worker's start goes to imports. This changes the environment and `multiprocessing` for
 the whole process, which a library must not do: only the command line asks for it.
 """
 
@@ -19,7 +18,7 @@ WORKER_ENVIRONMENT = {
 }
 
 
-def give_head_start(*modules: str) -> None:
+def start_forkserver(*modules: str) -> None:
     """Begin importing what every worker needs, and these modules. Forking is safe on Linux only."""
     if sys.platform != "linux":
         return
@@ -28,7 +27,7 @@ def give_head_start(*modules: str) -> None:
     os.environ.update(WORKER_ENVIRONMENT)
     # A file such as statistics.py in the working directory must not stand in for a library.
     os.environ["PYTHONSAFEPATH"] = "1"
-    forkserver.set_forkserver_preload(["cpm_dask.service.forebear", *modules])
+    forkserver.set_forkserver_preload(["cpm_dask.service.client.forkserver_preload", *modules])
     try:
         forkserver.ensure_running()
     except OSError:  # Its socket cannot be made, as under a very long TMPDIR. Workers are spawned.

@@ -10,11 +10,11 @@ from distributed import Client
 
 from cpm_dask.errors import InputError, TrustWarning
 from cpm_dask.sampling.target import Target, require_target
-from cpm_dask.service.embedded import start_cluster, stop_cluster
-from cpm_dask.service.link import Link
-from cpm_dask.service.order import Limits, NewRun, Request, unknown_run
-from cpm_dask.service.run import Run
-from cpm_dask.service.shipping import pack
+from cpm_dask.service.client.connection import Connection
+from cpm_dask.service.client.local_cluster import start_cluster, stop_cluster
+from cpm_dask.service.client.run import Run
+from cpm_dask.service.messages import Limits, NewRun, Request, unknown_run
+from cpm_dask.service.pickling import pack
 from cpm_dask.settings import Goal, Options, Settings
 from cpm_dask.store.format import read_identity
 from cpm_dask.store.keeper import refuse_occupied
@@ -123,10 +123,10 @@ def resume(
 
 def attach(client: Client, name: str) -> Run:
     """Find a run by its name, from any process that can reach its scheduler."""
-    link = Link(client)
-    if not link.has_collector:
+    connection = Connection(client)
+    if not connection.has_collector:
         raise unknown_run(name, [])
-    return Run(link, name)
+    return Run(connection, name)
 
 
 def resubmit(
@@ -185,12 +185,12 @@ def _start(
         client = _current_client()
     limits = Limits.from_config()
     is_embedded = client is None
-    link = Link(start_cluster(workers, dashboard_address) if client is None else client)
+    connection = Connection(start_cluster(workers, dashboard_address) if client is None else client)
     try:
-        link.install(check=not is_embedded)
-        name = link.call("start", Request(location, goal, limits, new, is_embedded))
-        return Run(link, name, location, owns_cluster=is_embedded)
+        connection.install(check=not is_embedded)
+        name = connection.call("start", Request(location, goal, limits, new, is_embedded))
+        return Run(connection, name, location, owns_cluster=is_embedded)
     except BaseException:
         if is_embedded:
-            stop_cluster(link.client)
+            stop_cluster(connection.client)
         raise

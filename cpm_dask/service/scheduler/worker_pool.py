@@ -1,4 +1,4 @@
-"""The driver's hold on the workers: broadcasts, tasks that outlive a worker, and stopping them."""
+"""One run's use of the workers: broadcasts, tasks that survive a lost worker, and stopping."""
 
 import asyncio
 import contextlib
@@ -16,9 +16,8 @@ from distributed import Client, Future, KilledWorker, Scheduler
 from distributed.core import Status
 
 from cpm_dask.errors import ModelError, RunError
-from cpm_dask.service.broadcast import Broadcast
-from cpm_dask.service.order import Order
-from cpm_dask.service.tasks import Reply
+from cpm_dask.service.broadcast import Broadcast, run_task
+from cpm_dask.service.messages import Reply, RunConfig
 
 logger = logging.getLogger(__name__)
 
@@ -30,15 +29,15 @@ _BROADCAST_PATIENCE = 600.0
 _GRACE = 3.0
 
 
-class Crew:
+class WorkerPool:
     """The workers, as one run uses them."""
 
-    def __init__(self, scheduler: Scheduler, client: Client, order: Order) -> None:
-        self._scheduler, self._client, self._order = scheduler, client, pickle.dumps(order)
+    def __init__(self, scheduler: Scheduler, client: Client, config: RunConfig) -> None:
+        self._scheduler, self._client, self._config = scheduler, client, pickle.dumps(config)
         self._token = secrets.token_hex(4)
         self._broadcasts: dict[str, asyncio.Task[None]] = {}
         self._futures: set[Future[Reply]] = set()
-        self._is_dismissed = False
+        self._is_closed = False
 
     @property
     def threads(self) -> dict[str, int]:
@@ -49,16 +48,16 @@ class Crew:
     async def broadcast(self, label: str, payload: bytes) -> str:
         """Give every worker these bytes, now and when it joins. Returns the name for tasks."""
         name = f"cpm-{label}-{self._token}"
-        # If the run stops meanwhile, `dismiss` still has to take back what was on its way.
+        # If the run stops meanwhile, `close` still has to take back what was on its way.
         self._broadcasts[name] = asyncio.create_task(self._register(name, payload))
         await asyncio.shield(self._broadcasts[name])
         return name
 
     async def _register(self, name: str, payload: bytes) -> None:
         deadline = time.monotonic() + _BROADCAST_PATIENCE
-        while not self._is_dismissed:
+        while not self._is_closed:
             try:
-                await self._client.register_plugin(Broadcast(self._order, payload), name=name)
+                await self._client.register_plugin(Broadcast(self._config, payload), name=name)
             except ImportError as error:
                 raise RunError(f"A worker lacks cpm-dask ({error}). Install it there.") from None
             except OSError as error:  # A worker died as it was told.
@@ -72,28 +71,25 @@ class Crew:
         await asyncio.gather(self._broadcasts[name], return_exceptions=True)
         await self._client.unregister_worker_plugin(name)
 
-    async def run(
-        self, task: Callable[..., Reply], label: object, *arguments: Any, **options: Any
-    ) -> Any:
+    async def run(self, task: str, label: object, *arguments: Any, **options: Any) -> Any:
         """Run a task as one future, and return its value or raise its error."""
 
         def submit(key: str) -> Future[Reply]:
-            future: Future[Reply] = self._client.submit(task, *arguments, key=key, **options)
-            return future
+            return self._client.submit(run_task, task, *arguments, key=key, **options)
 
-        return await self._see_through(f"cpm_{task.__name__}", label, submit)
+        return await self._run_until_done(f"cpm_{task}", label, submit)
 
-    async def run_delayed(self, task: Callable[..., Reply], *arguments: Any) -> Any:
+    async def run_delayed(self, task: str, *arguments: Any) -> Any:
         """The same, as a `dask.delayed` task."""
 
         def submit(key: str) -> Future[Reply]:
-            delayed = dask.delayed(task)(*arguments, dask_key_name=key)  # type: ignore[attr-defined]
+            delayed = dask.delayed(run_task)(task, *arguments, dask_key_name=key)  # type: ignore[attr-defined]
             future: Future[Reply] = self._client.compute(delayed, priority=1)
             return future
 
-        return await self._see_through(f"cpm_{task.__name__}", 0, submit)
+        return await self._run_until_done(f"cpm_{task}", 0, submit)
 
-    async def _see_through(
+    async def _run_until_done(
         self, kind: str, label: object, submit: Callable[[str], Future[Reply]]
     ) -> Any:
         """A task that is lost with its worker runs again from the same seed."""
@@ -131,9 +127,9 @@ class Crew:
             await asyncio.sleep(0.1)
         raise AssertionError
 
-    async def dismiss(self) -> None:
+    async def close(self) -> None:
         """Stop every task of the run, and take its broadcasts back."""
-        self._is_dismissed = True
+        self._is_closed = True
         removals = asyncio.gather(*map(self._unregister, self._broadcasts), return_exceptions=True)
         # A worker that is unreachable or gone must not hold the run up.
         with contextlib.suppress(TimeoutError):

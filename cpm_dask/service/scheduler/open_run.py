@@ -11,7 +11,7 @@ from platform import python_version
 from cpm_dask.analysis.run_state import RunFacts
 from cpm_dask.analysis.running_sums import Tally
 from cpm_dask.errors import InputError, StoreError
-from cpm_dask.service.order import NewRun, Request
+from cpm_dask.service.messages import NewRun, Request
 from cpm_dask.settings import Goal
 from cpm_dask.store import format
 from cpm_dask.store.compactor import Compactor
@@ -22,7 +22,7 @@ from cpm_dask.version import __version__
 
 
 @dataclass
-class Opened:
+class OpenRun:
     """A store that is held, with all that its run has done so far."""
 
     keeper: Keeper
@@ -35,7 +35,7 @@ class Opened:
     only: set[int] | None = None
 
 
-def open_run(request: Request, taken: Collection[str]) -> Opened:
+def open_run(request: Request, taken: Collection[str]) -> OpenRun:
     """Open the store for a request. `taken` are the names of the runs in progress."""
     if request.new is not None and request.goal is not None:
         return _create(request.location, request.new, request.goal, taken)
@@ -51,7 +51,7 @@ def _require_free(name: str, taken: Collection[str]) -> None:
         )
 
 
-def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collection[str]) -> Opened:
+def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collection[str]) -> OpenRun:
     name = new.name or f"{new.description['kind']}-{secrets.token_hex(3)}"
     _require_free(name, taken)
     versions = {"cpm-dask": __version__, "python": python_version()}
@@ -67,10 +67,10 @@ def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collectio
         goal=goal,
     )
     location = location or Location(tempfile.mkdtemp(prefix="cpm-", suffix=".zarr"))
-    return Opened(Keeper.create(location, facts, new.model), facts, Tally(None), new.model)
+    return OpenRun(Keeper.create(location, facts, new.model), facts, Tally(None), new.model)
 
 
-def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> Opened:
+def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> OpenRun:
     # Whatever can be refused is refused before the store is touched.
     before = StoreReader(location).facts
     _require_free(before.name, taken)
@@ -92,7 +92,7 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
         roster.count = goal.pairs
     facts.error = None
     facts.phase = "sampling" if facts.plan else "tuning" if facts.outline else "adapting"
-    opened = Opened(keeper, facts, Tally(facts.layout), payload)
+    opened = OpenRun(keeper, facts, Tally(facts.layout), payload)
     again = {index: failure.lane for index, failure in roster.failed.items()}
     # Reading a large store can take longer than a driver may be silent.
     with keeper.beating(facts.state_json()):

@@ -1,4 +1,4 @@
-"""What workers run. Each task takes the name of a broadcast, and returns a `Reply`.
+"""What workers run. `perform` turns each task's value or error into a `Reply`.
 
 A task never raises, and has no secret among its arguments: Dask would log both.
 """
@@ -8,7 +8,7 @@ import pickle
 import time
 import traceback
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from distributed import get_worker
 
@@ -18,42 +18,29 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.blas_threads import one_blas_thread
 from cpm_dask.numerics.cancellation import Cancelled, Watch, poll, watching
 from cpm_dask.numerics.random_streams import Purpose
+from cpm_dask.sampling.adaptation.pilot import run_trial
+from cpm_dask.sampling.adaptation.tempering import Adapted, adapt_target
 from cpm_dask.sampling.adaptation.trials import Report, Trial
-from cpm_dask.sampling.schedule import Layout, Outline, moves_per_step
+from cpm_dask.sampling.adaptation.warm_up import warm_up
+from cpm_dask.sampling.coupling.pair import Chains
+from cpm_dask.sampling.schedule import moves_per_step
+from cpm_dask.sampling.spec import Spec
 from cpm_dask.service.broadcast import Broadcast
-from cpm_dask.service.order import Order, software
-from cpm_dask.service.shipping import pack
+from cpm_dask.service.messages import Adaptation, Reply, RunConfig, software
+from cpm_dask.service.pickling import pack
 from cpm_dask.settings import Plan
 from cpm_dask.store.location import patiently
 from cpm_dask.store.pairs import PairWriter, require_shared
 
-if TYPE_CHECKING:  # The scheduler imports this module, and should load no compiler.
-    from cpm_dask.sampling.coupling.pair import Chains
-
 Value = TypeVar("Value")
 
 
-class Reply(NamedTuple):
-    """A task's value, or its error; with neither, it was told to stop."""
-
-    value: Any = None
-    error: CpmError | None = None
-
-
-class Adaptation(NamedTuple):
-    """The frozen spec as opaque bytes, and what may be known of it without opening them."""
-
-    spec: bytes
-    layout: Layout
-    outline: Outline
-
-
-class Post:
+class TaskContext:
     """One task's view of its run on this worker."""
 
     def __init__(self, broadcast: Broadcast) -> None:
         self._broadcast = broadcast
-        self.order: Order = pickle.loads(broadcast.order)
+        self.config: RunConfig = pickle.loads(broadcast.config)
         self.watch = Watch(broadcast.stop.is_set)
 
     def once(self, name: str, make: Callable[[], Value]) -> Value:
@@ -66,7 +53,7 @@ class Post:
 
     def in_store(self, action: Callable[[], Value]) -> Value:
         """Use the store, waiting for a while if it is unreachable."""
-        return patiently(action, self.order.limits.store_patience, poll)
+        return patiently(action, self.config.limits.store_patience, poll)
 
     @property
     def payload(self) -> Any:
@@ -74,12 +61,9 @@ class Post:
         return self.once("payload", self._prepare)
 
     def _prepare(self) -> Any:
-        from cpm_dask.sampling.adaptation.tempering import Adapted
-        from cpm_dask.sampling.adaptation.warm_up import warm_up
-
-        if software() != self.order.software:
-            raise RunError(f"It has {software()}, and the run needs {self.order.software}.")
-        self.in_store(lambda: require_shared(self.order.location, self.order.nonce))
+        if software() != self.config.software:
+            raise RunError(f"It has {software()}, and the run needs {self.config.software}.")
+        self.in_store(lambda: require_shared(self.config.location, self.config.nonce))
         try:
             payload = pickle.loads(self._broadcast.payload)
         except Exception as error:
@@ -90,20 +74,21 @@ class Post:
         one_blas_thread()  # A worker without a nanny would use every core for each pair.
         with watching(Watch(self.watch.should_stop)):
             warm_up(
-                payload.target if isinstance(payload, Adapted) else payload, self.order.settings
+                payload.target if isinstance(payload, Adapted) else payload, self.config.settings
             )
         return payload
 
 
-def _perform(name: str, work: Callable[[Post], Any]) -> Reply:
+def perform(task: str, name: str, *arguments: Any) -> Reply:
+    """Run a task of this module for the run whose broadcast has this name."""
     worker = get_worker()
     broadcast = worker.plugins.get(name)
     if not isinstance(broadcast, Broadcast):
         return Reply()
     try:
-        post = Post(broadcast)
-        with watching(post.watch):
-            return Reply(work(post))
+        context = TaskContext(broadcast)
+        with watching(context.watch):
+            return Reply(globals()[task](context, *arguments))
     except Cancelled:
         return Reply()
     except CpmError as error:
@@ -114,61 +99,42 @@ def _perform(name: str, work: Callable[[Post], Any]) -> Reply:
         return Reply(error=ModelError(f"An unexpected error:\n{traceback.format_exc()}"))
 
 
-def warm(name: str) -> Reply:
+def warm(context: TaskContext) -> bool:
     """Check this worker and compile on it, while another adapts."""
-    return _perform(name, lambda post: post.payload is not None)
+    return context.payload is not None
 
 
-def adapt(name: str, seconds: float | None) -> Reply:
+def adapt(context: TaskContext, seconds: float | None) -> Adaptation:
     """Algorithm 1."""
-
-    def work(post: Post) -> Adaptation:
-        from cpm_dask.sampling.adaptation.tempering import adapt_target
-
-        adapted = adapt_target(post.payload, post.order.settings, seconds)
-        return Adaptation(pack(adapted), adapted.layout, adapted.outline)
-
-    return _perform(name, work)
+    adapted = adapt_target(context.payload, context.config.settings, seconds)
+    return Adaptation(pack(adapted), adapted.layout, adapted.outline)
 
 
-def pilot(name: str, trial: Trial) -> Reply:
+def pilot(context: TaskContext, trial: Trial) -> Report:
     """One trial of the pilot."""
-
-    def work(post: Post) -> Report:
-        from cpm_dask.sampling.adaptation.pilot import run_trial
-
-        return run_trial(post.payload, trial)
-
-    return _perform(name, work)
+    return run_trial(context.payload, trial)
 
 
-def pair(name: str, plan: Plan, index: int, lane: int, started: float) -> Reply:
+def pair(context: TaskContext, plan: Plan, index: int, lane: int, started: float) -> Floats:
     """Run one coupled pair and commit it to the store. The value is its record."""
-
-    def work(post: Post) -> Floats:
-        order, _ = post.order, post.payload
-        writer = post.once(
-            "writer", lambda: post.in_store(lambda: PairWriter(order.location, order.nonce))
-        )
-        record = post.in_store(lambda: writer.committed(index))
-        if record is None:
-            record = _compute(post, writer, plan, index)
-        record[COLUMN["lane"]], record[COLUMN["started"]] = lane, started
-        post.in_store(lambda: writer.commit(record))
-        post.in_store(lambda: writer.drop_checkpoint(index))
-        return record
-
-    return _perform(name, work)
+    config, _ = context.config, context.payload
+    writer = context.once(
+        "writer", lambda: context.in_store(lambda: PairWriter(config.location, config.nonce))
+    )
+    record = context.in_store(lambda: writer.committed(index))
+    if record is None:
+        record = _compute(context, writer, plan, index)
+    record[COLUMN["lane"]], record[COLUMN["started"]] = lane, started
+    context.in_store(lambda: writer.commit(record))
+    context.in_store(lambda: writer.drop_checkpoint(index))
+    return record
 
 
-def _compute(post: Post, writer: PairWriter, plan: Plan, index: int) -> Floats:
+def _compute(context: TaskContext, writer: PairWriter, plan: Plan, index: int) -> Floats:
     """Go on from the pair's checkpoint if it has one, and leave one if told to stop."""
-    from cpm_dask.sampling.coupling.pair import Chains
-    from cpm_dask.sampling.spec import Spec
-
-    spec, watch = post.once("spec", lambda: Spec(post.payload, plan)), post.watch
+    spec, watch = context.once("spec", lambda: Spec(context.payload, plan)), context.watch
     progress, earlier = None, 0.0
-    if saved := post.in_store(lambda: writer.load_checkpoint(index)):
+    if saved := context.in_store(lambda: writer.load_checkpoint(index)):
         # Another release's checkpoint may not load. Starting over ends in the same bits.
         with contextlib.suppress(AttributeError, ImportError):
             progress, earlier, watch.draws, watch.approximate_draws = pickle.loads(saved)
@@ -177,16 +143,16 @@ def _compute(post: Post, writer: PairWriter, plan: Plan, index: int) -> Floats:
     def save() -> None:
         seconds = earlier + time.monotonic() - began
         state = (chains.progress, seconds, watch.draws, watch.approximate_draws)
-        post.in_store(lambda: writer.save_checkpoint(index, pickle.dumps(state)))
+        context.in_store(lambda: writer.save_checkpoint(index, pickle.dumps(state)))
 
     try:
-        _advance_to_the_end(chains, post.order.limits.checkpoint_interval, save)
+        _advance_to_the_end(chains, context.config.limits.checkpoint_interval, save)
         outcome = chains.finish()
     except Cancelled:
         save()
         raise
     seconds = earlier + time.monotonic() - began
-    post.in_store(lambda: writer.write(outcome))
+    context.in_store(lambda: writer.write(outcome))
     apart = (outcome.meeting_time - plan.lag) * (
         1 - plan.pimh_probability * (plan.method == "particle")
     )
@@ -201,7 +167,7 @@ def _compute(post: Post, writer: PairWriter, plan: Plan, index: int) -> Floats:
     )
 
 
-def _advance_to_the_end(chains: "Chains", interval: float, save: Callable[[], None]) -> None:
+def _advance_to_the_end(chains: Chains, interval: float, save: Callable[[], None]) -> None:
     due = time.monotonic() + interval
     while not chains.is_done:
         chains.advance()

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from cpm_dask.analysis.estimates import Findings
 from cpm_dask.analysis.records import COLUMN
 from cpm_dask.errors import StoreError
-from cpm_dask.service.opening import Opened
+from cpm_dask.service.scheduler.open_run import OpenRun
 from cpm_dask.settings import Plan
 from cpm_dask.store.keeper import HEARTBEAT
 from cpm_dask.store.location import patiently
@@ -19,10 +19,10 @@ from cpm_dask.store.reader import StoreReader
 Value = TypeVar("Value")
 
 
-class Scribe:
+class StoreUpdater:
     """Keeps one run's store up to date."""
 
-    def __init__(self, opened: Opened, patience: float) -> None:
+    def __init__(self, opened: OpenRun, patience: float) -> None:
         self._keeper, self._facts, self._compactor = opened.keeper, opened.facts, opened.compactor
         self._patience = patience
         self._is_closing, self._is_closed = asyncio.Event(), asyncio.Event()

@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Nanny, Worker
 
 from cpm_dask.errors import InputError
-from cpm_dask.service.head_start import WORKER_ENVIRONMENT
+from cpm_dask.service.client.forkserver import WORKER_ENVIRONMENT
 from cpm_dask.settings import whole_number
 
 _DEFAULT_DASHBOARD = "127.0.0.1:8787"

@@ -1,4 +1,4 @@
-"""A client's line to the collector."""
+"""A client's connection to the collector."""
 
 import pickle
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from distributed import Client
 
 from cpm_dask.errors import CpmError, InputError, RunError
-from cpm_dask.service.order import software
+from cpm_dask.service.messages import software
 
 
 def _probes() -> tuple[Any, Any]:
@@ -29,7 +29,11 @@ def _probes() -> tuple[Any, Any]:
         import importlib
 
         # These take a second or two, in which the scheduler's loop must go on.
-        for name in ("scipy.special", "cpm_dask.views.dashboard", "cpm_dask.service.collector"):
+        for name in (
+            "scipy.special",
+            "cpm_dask.views.dashboard",
+            "cpm_dask.service.scheduler.collector",
+        ):
             module = await asyncio.to_thread(importlib.import_module, name)
         module.install(dask_scheduler)
 
@@ -47,7 +51,7 @@ class TidyClient(Client):
             raise
 
 
-class Link:
+class Connection:
     """Calls the collector through a Dask client."""
 
     def __init__(self, client: Client) -> None:

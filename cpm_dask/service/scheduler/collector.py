@@ -15,12 +15,12 @@ from distributed import Client, Scheduler, SchedulerPlugin, Security
 from cpm_dask.analysis.estimates import status_of
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.errors import CpmError
-from cpm_dask.service import internals
-from cpm_dask.service.crew import Crew
-from cpm_dask.service.driver import Driver
-from cpm_dask.service.metrics import RunMetrics
-from cpm_dask.service.opening import open_run
-from cpm_dask.service.order import Order, Request, software, unknown_run
+from cpm_dask.service.messages import Request, RunConfig, software, unknown_run
+from cpm_dask.service.scheduler import dask_internals
+from cpm_dask.service.scheduler.driver import Driver
+from cpm_dask.service.scheduler.metrics import RunMetrics
+from cpm_dask.service.scheduler.open_run import open_run
+from cpm_dask.service.scheduler.worker_pool import WorkerPool
 from cpm_dask.store.reader import StoreReader
 
 logger = logging.getLogger(__name__)
@@ -47,9 +47,9 @@ class Collector(SchedulerPlugin):
         self._driving: set[asyncio.Task[None]] = set()
         self._opening = asyncio.Lock()
         self._metrics = RunMetrics(self.runs)
-        self._page = internals.mount_dashboard(scheduler, self.runs)
-        internals.add_handler(scheduler, "cpm", self._handle)
-        internals.add_demand(scheduler, self._wanted_workers)
+        self._page = dask_internals.mount_dashboard(scheduler, self.runs)
+        dask_internals.add_handler(scheduler, "cpm", self._handle)
+        dask_internals.add_demand(scheduler, self._wanted_workers)
 
     def runs(self) -> dict[str, LiveRun]:
         """The runs in progress and the latest that have ended, oldest first."""
@@ -78,11 +78,11 @@ class Collector(SchedulerPlugin):
             taken = {name for name, run in self.runs().items() if not run.facts.has_ended}
             opened = await asyncio.to_thread(open_run, request, taken)
         facts = opened.facts
-        order = Order(
+        config = RunConfig(
             opened.keeper.location, facts.nonce, facts.requested, request.limits, software()
         )
-        crew = Crew(self._scheduler, client, order)
-        driver = Driver(opened, request, crew, lambda: self._share(crew))
+        pool = WorkerPool(self._scheduler, client, config)
+        driver = Driver(opened, request, pool, lambda: self._share(pool))
         ended = [name for name, run in self.runs().items() if run.facts.has_ended]
         for name in {facts.name, *ended[:-_REMEMBERED_RUNS]}:
             self._drivers.pop(name, None)
@@ -149,9 +149,9 @@ class Collector(SchedulerPlugin):
     def _working(self) -> list[Driver]:
         return [driver for driver in self._drivers.values() if driver.is_working]
 
-    def _share(self, crew: Crew) -> int:
+    def _share(self, pool: WorkerPool) -> int:
         """Runs split the threads evenly, so none starves however long the others' pairs are."""
-        return math.ceil(sum(crew.threads.values()) / max(1, len(self._working())))
+        return math.ceil(sum(pool.threads.values()) / max(1, len(self._working())))
 
     def _wanted_workers(self) -> int:
         workers = self._scheduler.workers

@@ -1,4 +1,4 @@
-"""Importing this readies the process from which an embedded cluster's workers are forked."""
+"""Importing this readies the process from which the local cluster's workers are forked."""
 
 import gc
 import os
@@ -9,7 +9,7 @@ from importlib import import_module
 def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the client.
     gc.disable()
-    for name in ("service.embedded", "service.tasks", "sampling.adaptation.warm_up"):
+    for name in ("service.client.local_cluster", "service.worker.tasks"):
         import_module(f"cpm_dask.{name}")
     import numpy as np
 

@@ -1,0 +1,1 @@
+"""What runs on a worker: the only part of the service that unpickles a model."""
