@@ -13,6 +13,9 @@ from typing import NamedTuple
 import fsspec
 from distributed import Client, Security
 
+import cpm_dask
+
+_THIS_PACKAGE = os.path.dirname(os.path.dirname(cpm_dask.__file__))
 #: Seconds. Only a test that fails waits so long.
 PATIENCE = 120
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -33,16 +36,17 @@ def fetch(url):
 
 
 class Process(subprocess.Popen):
-    """Python in a process group of its own. It runs in `folder`, and so cannot import the tests."""
+    """Python in a process group of its own. It runs in `folder`, with the package under test."""
 
     def __init__(self, folder, *arguments, **environment):
         folder.mkdir(parents=True, exist_ok=True)
         self._output, self._errors = (folder / f"{id(self)}.{end}" for end in ("out", "err"))
+        environment = {"PYTHONPATH": _THIS_PACKAGE, "no_proxy": "127.0.0.1"} | environment
         with self._output.open("w") as output, self._errors.open("w") as errors:
             super().__init__(
                 [sys.executable, *map(str, arguments)],
                 cwd=folder,
-                env=os.environ | {"PYTHONPATH": "", "no_proxy": "127.0.0.1"} | environment,
+                env=os.environ | environment,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=errors,

@@ -1,9 +1,12 @@
 """The one way in which this package compiles a function."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+
+from cpm_dask.numerics.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,11 +16,11 @@ _FAST = {"contract", "reassoc", "arcp", "nsz"}
 
 def _compile(function: Function, **options: Any) -> Function:
     # A kernel that held the GIL would block its worker's heartbeat and its own cancellation.
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Nowhere to write the cache: compile anew in each process.
-        return cast(Function, numba.njit(**options)(function))
+    kernel = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    variant = repr([sorted(value) if type(value) is set else value for value in options.values()])
+    with suppress(RuntimeError, OSError):  # With nowhere to keep a cache, each process compiles.
+        kernel._cache = KernelCache(function, variant)
+    return cast(Function, kernel)
 
 
 def compiled(function: Function) -> Function:
