@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from cpm_dask.models.user.model import Model
     from cpm_dask.models.user.priors import Ordered, Prior
     from cpm_dask.result import Result, load
-    from cpm_dask.sampling.adaptation.pilot import adapt
+    from cpm_dask.sampling.adaptation.tuning import adapt
     from cpm_dask.sampling.check_move import check_move
     from cpm_dask.sampling.coupling.pair import run_pair
     from cpm_dask.sampling.coupling.pair_result import Pair
@@ -60,7 +60,7 @@ else:
             "Result": "result",
             "Run": "service.client.run",
             "Spec": "sampling.spec",
-            "adapt": "sampling.adaptation.pilot",
+            "adapt": "sampling.adaptation.tuning",
             "attach": "service.client.api",
             "check_move": "sampling.check_move",
             "estimate": "service.client.api",

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE, Evidence
-from cpm_dask.analysis.finished_run import PairSource, Study
+from cpm_dask.analysis.finished_run import FinishedRun, PairSource
 from cpm_dask.analysis.graph import GraphEstimate
-from cpm_dask.analysis.warnings import Caution
+from cpm_dask.analysis.warnings import RunWarning
 from cpm_dask.errors import InputError
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
@@ -29,7 +29,7 @@ class Result:
     """
 
     def __init__(self, source: PairSource, store: str) -> None:
-        self._study = Study(source)
+        self._study = FinishedRun(source)
         self._facts, self._findings = self._study.facts, self._study.findings
         #: The store's path or URL, without credentials.
         self.store = store
@@ -45,7 +45,7 @@ class Result:
         return self._findings.unbiased
 
     @property
-    def warnings(self) -> list[Caution]:
+    def warnings(self) -> list[RunWarning]:
         """Reasons for doubt, each with a stable `code` and a `message`."""
         return list(self._findings.warnings)
 

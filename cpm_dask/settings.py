@@ -1,11 +1,11 @@
-"""What the user asks for (`Settings`, `Goal`), and what tuning makes of it (`Plan`)."""
+"""What the user asks for (`Settings`), and when the run is to end (`Goal`)."""
 
 import difflib
 import math
 import numbers
 import re
 import secrets
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from datetime import timedelta
 from typing import Any, TypedDict
 
@@ -108,29 +108,6 @@ class Settings:
                         f'{name} has no meaning for method "{self.method}", which runs one '
                         "state in each chain. Leave it out."
                     )
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Everything that a pair needs beside the schedule, frozen before the first counted pair."""
-
-    seed: int
-    method: str
-    particles: int
-    pimh_probability: float
-    burn_in: int
-    length: int
-    lag: int
-    resampling: str
-    resample_threshold: float
-    final_moves: int
-    max_steps: int
-    #: Multiplies every step count m_s of the adaptation.
-    step_factor: int = 1
-
-    def but(self, **changes: Any) -> "Plan":
-        """A copy with some fields changed."""
-        return replace(self, **changes)
 
 
 @dataclass(frozen=True)

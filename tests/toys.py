@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpm_dask.sampling.target import Advice, Target
+from cpm_dask.sampling.target import Defaults, Target
 
 
 class ThreeStates(Target):
@@ -21,9 +21,9 @@ class ThreeStates(Target):
     def describe(self):
         return {"kind": "toy"}
 
-    def advice(self):
+    def defaults(self):
         start = self.rejection and (self.log_likelihood.max(), self.rejection)
-        return Advice(2000, 0.85, 0.99, particles=(8, 64), rejection_start=start)
+        return Defaults(2000, 0.85, 0.99, particles=(8, 64), rejection_start=start)
 
     def rows(self, states):
         return np.column_stack([self.log_likelihood[states], states])

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE
-from cpm_dask.analysis.finished_run import Study
+from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.analysis.records import FIELDS
 
 
-def to_dataset(study: Study) -> xr.Dataset:
+def to_dataset(study: FinishedRun) -> xr.Dataset:
     """`Result.to_xarray`."""
     facts, findings = study.facts, study.findings
     dataset = xr.Dataset(

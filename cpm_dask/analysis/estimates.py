@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpm_dask.analysis.lane_rule import Average
-from cpm_dask.analysis.run_state import RunFacts
-from cpm_dask.analysis.running_sums import Tally
-from cpm_dask.analysis.warnings import BREAK_THE_GUARANTEE, Caution, cautions
+from cpm_dask.analysis.run_state import RunState
+from cpm_dask.analysis.running_sums import RunningSums
+from cpm_dask.analysis.warnings import BREAK_THE_GUARANTEE, RunWarning, cautions
 from cpm_dask.numerics.arrays import Floats
 
 COLUMNS = {
@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
     mcse: float
 
 
-class Findings(NamedTuple):
+class Estimates(NamedTuple):
     """What a run has found so far. With no finished pair, there are no names and no rows."""
 
     names: tuple[str, ...]
@@ -41,7 +41,7 @@ class Findings(NamedTuple):
     log_evidence: Evidence
     #: "finished", "cancelled" and "failed".
     pairs: dict[str, int]
-    warnings: list[Caution]
+    warnings: list[RunWarning]
     meeting_times: Counter[int]
     log_z_spread: float
 
@@ -74,26 +74,26 @@ def interval_table(average: Average, sd: Floats) -> Floats:
     return np.column_stack([mean, average.mcse, mean - margin, mean + margin, sd])
 
 
-def find(facts: RunFacts, tally: Tally) -> Findings:
+def compute_estimates(facts: RunState, tally: RunningSums) -> Estimates:
     """Apply the lane rule."""
-    roster, layout = facts.roster, facts.layout
+    roster, statistics = facts.roster, facts.statistics
     weights = roster.weights(facts.pair_seconds)
     average = tally.moments.average(weights)
     names: tuple[str, ...] = ()
     table = np.empty((0, len(COLUMNS)))
-    if layout is not None and average.pairs:
-        names, count = layout.names, len(layout.names)
+    if statistics is not None and average.pairs:
+        names, count = statistics.names, len(statistics.names)
         offsets, squares = average.mean[:count], average.mean[count:]
         with np.errstate(invalid="ignore"):  # A negative estimate of a variance gives NaN.
             sd = np.sqrt(squares - offsets**2)
         sd[np.abs(squares - offsets**2) <= 1e-14 * squares] = 0.0
-        means = Average(layout.centre + offsets, average.mcse[:count], average.pairs)
+        means = Average(statistics.centre + offsets, average.mcse[:count], average.pairs)
         table = interval_table(means, sd)
     (value,), (error,), _ = tally.evidence.average(weights)
     evidence = Evidence(math.nan, math.nan)
     if value > 0:
         evidence = Evidence(tally.log_unit + math.log(value), float(error / value))
-    return Findings(
+    return Estimates(
         names=names,
         table=table,
         log_evidence=evidence,
@@ -108,7 +108,7 @@ def find(facts: RunFacts, tally: Tally) -> Findings:
     )
 
 
-def status_of(facts: RunFacts, findings: Findings, most: int | None = None) -> dict[str, Any]:
+def status_of(facts: RunState, findings: Estimates, most: int | None = None) -> dict[str, Any]:
     """The JSON object of the findings, with the run's progress beside it."""
     return {
         "name": facts.name,

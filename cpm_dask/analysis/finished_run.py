@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from cpm_dask.analysis import chains, marginals
-from cpm_dask.analysis.estimates import COLUMNS, Findings, interval_table
+from cpm_dask.analysis.estimates import COLUMNS, Estimates, interval_table
 from cpm_dask.analysis.graph import GraphEstimate
 from cpm_dask.analysis.lane_rule import BLOCK, Average, LaneMeans
 from cpm_dask.analysis.live import Span
 from cpm_dask.analysis.records import FIELDS
-from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.run_state import RunState
 from cpm_dask.errors import InputError
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.coupling.estimator import Window
-from cpm_dask.sampling.schedule import CELLS, Layout
-from cpm_dask.settings import Plan, real_number, whole_number
+from cpm_dask.sampling.schedule import Schedule
+from cpm_dask.sampling.statistics import CELLS, Statistics
+from cpm_dask.settings import real_number, whole_number
 
 _READ_AT_ONCE = 256
 _CONVERGENCE_POINTS = 200
@@ -29,7 +30,7 @@ _CONVERGENCE_POINTS = 200
 class PairSource(Protocol):
     """Where the pairs are kept: a store, or a scheduler that can see one."""
 
-    def conclude(self) -> tuple[RunFacts, Findings, Floats]:
+    def conclude(self) -> tuple[RunState, Estimates, Floats]:
         """The facts, the findings, and the `FIELDS` of every finished pair in order."""
 
     def estimates(self, columns: list[int]) -> Floats:
@@ -42,7 +43,7 @@ class PairSource(Protocol):
         """`Pair.trace`."""
 
 
-class Study:
+class FinishedRun:
     """The numbers behind a result. Every average in it follows the lane rule."""
 
     def __init__(self, source: PairSource) -> None:
@@ -61,11 +62,11 @@ class Study:
         self.counted = len(self._strata)
         self._estimates: dict[int, Floats] = {}
 
-    def sampled(self) -> tuple[Layout, Plan]:
-        """The statistics and the plan, of a run that has an estimate."""
-        if not self._strata or self.facts.layout is None or self.facts.plan is None:
+    def sampled(self) -> tuple[Statistics, Schedule]:
+        """The statistics and the schedule, of a run that has an estimate."""
+        if not self._strata or self.facts.statistics is None or self.facts.schedule is None:
             raise InputError("There is no estimate yet: no pair has finished. Go on with resume.")
-        return self.facts.layout, self.facts.plan
+        return self.facts.statistics, self.facts.schedule
 
     def column(self, name: str) -> int:
         """The position of a statistic."""
@@ -99,14 +100,14 @@ class Study:
 
     def _marginal(self, column: int) -> tuple[Floats, Floats, Floats] | None:
         """Edges, probabilities and their errors, if the statistic has a histogram."""
-        layout = self.sampled()[0]
-        if column in layout.binned:
-            number = int(np.searchsorted(layout.binned, column))
+        statistics = self.sampled()[0]
+        if column in statistics.binned:
+            number = int(np.searchsorted(statistics.binned, column))
             cells = slice(CELLS * number, CELLS * (number + 1))
-            return layout.edges[number], self._cells.mean[cells], self._cells.mcse[cells]
+            return statistics.edges[number], self._cells.mean[cells], self._cells.mcse[cells]
         mean, mcse, *_, sd = self.findings.table[column]
         # A statistic that is 0 or 1 has E[h²] = E[h].
-        if layout.kinds[column] == "indicator" and not abs(sd**2 - mean * (1 - mean)) > 1e-9:
+        if statistics.kinds[column] == "indicator" and not abs(sd**2 - mean * (1 - mean)) > 1e-9:
             edges, errors = np.array([-0.5, 0.5, 1.5]), np.array([0, mcse, mcse, 0])
             return edges, np.array([0, 1 - mean, mean, 0]), errors
         return None
@@ -161,12 +162,16 @@ class Study:
 
     def window(self, burn_in: int | None, length: int | None) -> Window:
         """The run's window with changes, which the stored traces must cover."""
-        plan = self.sampled()[1]
-        last = plan.length if length is None else whole_number("length", length, 0, plan.length)
-        first = plan.burn_in if burn_in is None else whole_number("burn_in", burn_in, 0, 2**62)
+        schedule = self.sampled()[1]
+        last = (
+            schedule.length
+            if length is None
+            else whole_number("length", length, 0, schedule.length)
+        )
+        first = schedule.burn_in if burn_in is None else whole_number("burn_in", burn_in, 0, 2**62)
         if first > last:
             raise InputError(f"burn_in ({first}) must not exceed length ({last}).")
-        return Window(first, last, plan.lag)
+        return Window(first, last, schedule.lag)
 
     def pair_estimates(self, window: Window) -> pd.DataFrame:
         """`Result.pair_estimates`, from the traces."""
@@ -183,9 +188,9 @@ class Study:
 
     def variance_time(self, name: str, most: int | None) -> pd.DataFrame:
         """`Result.variance_time`."""
-        column, plan = self.column(name), self.sampled()[1]
+        column, schedule = self.column(name), self.sampled()[1]
         latest = int(self.pairs["meeting_time"].max())
-        windows = chains.windows_to_compare(plan.length, latest, plan.lag)
+        windows = chains.windows_to_compare(schedule.length, latest, schedule.lag)
         table = pd.DataFrame(windows).drop(columns="lag")
         values, seconds = LaneMeans(len(windows)), np.zeros(len(windows))
         for index, time, trace in self._traces(most):
@@ -199,8 +204,10 @@ class Study:
 
     def autocorrelation_time(self, most: int | None) -> pd.Series:
         """`Result.autocorrelation_time`."""
-        plan = self.sampled()[1]
-        settled = (trace[plan.burn_in : plan.length + 1, 0] for *_, trace in self._traces(most))
+        schedule = self.sampled()[1]
+        settled = (
+            trace[schedule.burn_in : schedule.length + 1, 0] for *_, trace in self._traces(most)
+        )
         times = chains.autocorrelation_time(settled, self.findings.table[:, 0])
         return self.frame(times[:, None], ["autocorrelation_time"])["autocorrelation_time"]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpm_dask.analysis.estimates import Findings
-from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.estimates import Estimates
+from cpm_dask.analysis.run_state import RunState
 from cpm_dask.numerics.arrays import Floats
 
 _MOST_MOMENTS = 256
@@ -36,8 +36,8 @@ class Span(NamedTuple):
 class LiveRun:
     """One run, as the collector publishes it. Each change brings new `findings`."""
 
-    facts: RunFacts
-    findings: Findings
+    facts: RunState
+    findings: Estimates
     #: The store's address, without credentials.
     store: str
     #: Evenly thinned over the whole run.
@@ -47,7 +47,7 @@ class LiveRun:
     running: dict[int, float] = field(default_factory=dict)
     _interval: float = 0.0
 
-    def publish(self, findings: Findings) -> None:
+    def publish(self, findings: Estimates) -> None:
         """Replace the findings, and note them in the history."""
         self.findings = findings
         now, pairs = self.facts.elapsed, findings.pairs["finished"]

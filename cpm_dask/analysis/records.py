@@ -38,7 +38,7 @@ def record_width(statistics: int) -> int:
 
 def make_record(pair: Pair, **circumstances: float) -> Floats:
     """The record of a pair. `circumstances` gives the fields that the pair does not know."""
-    count = len(pair.layout.names)
+    count = len(pair.statistics.names)
     alive = pair.log_evidences[pair.log_evidences > -math.inf]
     header = circumstances | {
         "marker": pair.index + 1,
@@ -51,7 +51,7 @@ def make_record(pair: Pair, **circumstances: float) -> Floats:
         "log_z_variance": alive.var() if len(alive) else 0.0,
         "drift": pair.drifts.mean() if len(pair.drifts) else 0.0,
     }
-    estimates = pair.layout.centre + pair.summary[:count]
+    estimates = pair.statistics.centre + pair.summary[:count]
     return np.concatenate(
         [[header[name] for name in FIELDS], estimates, pair.summary[count:][:count]]
     )

@@ -4,15 +4,16 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from cpm_dask.analysis.lane_rule import Roster
-from cpm_dask.sampling.schedule import Layout, Outline, describe_choices
-from cpm_dask.settings import Goal, Plan, Settings
+from cpm_dask.sampling.schedule import Schedule
+from cpm_dask.sampling.statistics import Statistics
+from cpm_dask.settings import Goal, Settings
 
 #: A run passes through "adapting", "tuning" and "sampling" to one of these.
 ENDINGS = ("finished", "cancelled", "failed")
 
 
 @dataclass
-class RunFacts:
+class RunState:
     """One run."""
 
     name: str
@@ -28,11 +29,9 @@ class RunFacts:
     phase: str = "adapting"
     elapsed: float = 0.0
     error: str | None = None
-    plan: Plan | None = None
-    pair_seconds: float = 0.0
+    schedule: Schedule | None = None
     roster: Roster = field(default_factory=Roster)
-    layout: Layout | None = None
-    outline: Outline | None = None
+    statistics: Statistics | None = None
 
     @property
     def has_ended(self) -> bool:
@@ -42,33 +41,30 @@ class RunFacts:
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting as it was used; before tuning ends, as it was given."""
-        if self.plan is None or self.outline is None:
-            return asdict(self.requested)
-        return describe_choices(self.plan, self.outline)
+        return self.schedule.settings if self.schedule else asdict(self.requested)
+
+    @property
+    def pair_seconds(self) -> float:
+        """The expected seconds of a pair; 0 before tuning ends."""
+        return self.schedule.pair_seconds if self.schedule else 0.0
 
     def state_json(self) -> dict[str, Any]:
-        """The facts as JSON values, apart from the adaptation's, which are large and fixed."""
-        return {
-            **{
-                name: value
-                for name, value in vars(self).items()
-                if name not in ("layout", "outline")
-            },
+        """The state as JSON values, without the statistics, which are large and never change."""
+        return {name: value for name, value in vars(self).items() if name != "statistics"} | {
             "requested": asdict(self.requested),
             "goal": asdict(self.goal),
-            "plan": self.plan and asdict(self.plan),
+            "schedule": self.schedule and dict(vars(self.schedule)),
             "roster": self.roster.to_json(),
         }
 
     @classmethod
-    def from_json(cls, state: dict[str, Any], adaptation: dict[str, Any] | None) -> "RunFacts":
-        """The inverse of `state_json`, with the adaptation's layout and outline if it has ended."""
+    def from_json(cls, state: dict[str, Any], adaptation: dict[str, Any] | None) -> "RunState":
+        """The inverse of `state_json`, with the adaptation's statistics if it has ended."""
         parts: dict[str, Any] = {
             "requested": Settings(**state["requested"]),
             "goal": Goal(**state["goal"]),
-            "plan": state["plan"] and Plan(**state["plan"]),
+            "schedule": state["schedule"] and Schedule.from_json(state["schedule"]),
             "roster": Roster.from_json(state["roster"]),
-            "layout": adaptation and Layout.from_json(adaptation["layout"]),
-            "outline": adaptation and Outline.from_json(adaptation["outline"]),
+            "statistics": adaptation and Statistics.from_json(adaptation["statistics"]),
         }
         return cls(**(state | parts))

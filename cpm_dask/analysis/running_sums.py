@@ -8,14 +8,14 @@ import numpy as np
 from cpm_dask.analysis.lane_rule import LaneMeans, Roster
 from cpm_dask.analysis.records import COLUMN, FIELDS, HEADER, index_of
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.schedule import Layout
+from cpm_dask.sampling.statistics import Statistics
 
 
-class Tally:
+class RunningSums:
     """All that estimates and warnings need, in memory that does not grow with the pairs."""
 
-    def __init__(self, layout: Layout | None) -> None:
-        self._centre = np.empty(0) if layout is None else layout.centre
+    def __init__(self, statistics: Statistics | None) -> None:
+        self._centre = np.empty(0) if statistics is None else statistics.centre
         count = len(self._centre)
         #: Each statistic's mean and mean square, about its centre.
         self.moments = LaneMeans(2 * count)

@@ -14,8 +14,7 @@ from numpy.random import Generator
 from cpm_dask.errors import ModelError
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.random_streams import Purpose, stream
-from cpm_dask.sampling.adaptation.tempering import Adapted, adapt_target, next_temperature
-from cpm_dask.sampling.adaptation.tuning import Tuner
+from cpm_dask.sampling.adaptation.tempering import adapt_target, next_temperature
 from cpm_dask.sampling.smc.sweep import run_sweeps
 from cpm_dask.sampling.smc.weights import resample_each
 from cpm_dask.sampling.spec import Spec
@@ -38,14 +37,14 @@ def check_move(
     """
     size = whole_number("draws", draws, 10 * _GROUPS, 10 * MAX_PARTICLES) // _GROUPS
     settings = Settings.parse({"seed": seed, "method": method, "adapt_particles": min(size, 500)})
-    adapted = adapt_target(require_target(model), settings)
-    target, rng = adapted.target, stream(seed, Purpose.CHECK)
+    spec = adapt_target(require_target(model), settings)
+    target, rng = spec.target, stream(seed, Purpose.CHECK)
     names = ["the log-likelihood", *(f'"{name}"' for name in target.names)]
     names += [f"the spread of {name}" for name in names]
     critical = -NormalDist().inv_cdf(_FALSE_ALARMS / (18 * len(names)))
     critical *= 1 + (critical**2 + 1) / (4 * _GROUPS)  # From the normal's quantile to Student's.
     largest = 0.0
-    for stage, particles, masses in _populations(rng, adapted, settings, size):
+    for stage, particles, masses in _populations(rng, spec, size):
         features = _features(target, particles)
         before = features(particles)
         for label, moved in _moved(rng, target, particles, stage):
@@ -63,7 +62,7 @@ def check_move(
 
 
 def _populations(
-    rng: Generator, adapted: Adapted, settings: Settings, size: int
+    rng: Generator, spec: Spec, size: int
 ) -> Iterator[tuple[Stage, Particles, Floats]]:
     """Independent groups of equally weighted particles, with the mass of each group."""
 
@@ -77,9 +76,9 @@ def _populations(
         scaled: Floats = np.exp(log_masses - log_masses.max())
         return scaled
 
-    stages = (*adapted.stages, adapted.posterior)
+    stages = (*spec.stages, spec.final_stage)
     for ess in (0.7, 0.1):  # Straight from the prior, so that the move has had no say in them.
-        particles = adapted.target.draw_prior(rng, _GROUPS * size)
+        particles = spec.target.draw_prior(rng, _GROUPS * size)
         log_likelihood = particles[:, LOG_LIKELIHOOD]
         temperature = next_temperature(log_likelihood[log_likelihood > -np.inf], 0.0, ess)
         nearest = min(stages, key=lambda stage: abs(np.log(stage.temperature / temperature)))
@@ -88,10 +87,9 @@ def _populations(
         log_masses = np.logaddexp.reduce(log_weights, axis=1)
         yield stage, resampled(particles, log_weights), masses(log_masses)
 
-    plan = Tuner(settings, adapted.outline).first_plan().but(particles=size)
-    sweeps = run_sweeps(rng, Spec(adapted, plan), _GROUPS)
+    sweeps = run_sweeps(rng, spec.but(particles=size), _GROUPS)
     particles = sweeps.particles[resample_each(rng, sweeps.weights)]
-    yield adapted.posterior._replace(steps=_STEPS), particles, masses(sweeps.log_z)
+    yield spec.final_stage._replace(steps=_STEPS), particles, masses(sweeps.log_z)
 
 
 def _moved(

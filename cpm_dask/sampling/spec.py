@@ -1,47 +1,74 @@
 """The Feynman-Kac spec: everything from which any machine can run any pair."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from cpm_dask.sampling.adaptation.tempering import Adapted, with_step_factor
-from cpm_dask.sampling.schedule import describe_choices
-from cpm_dask.sampling.smc.summaries import Summariser
-from cpm_dask.settings import Plan
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.schedule import Schedule
+from cpm_dask.sampling.smc.initial_particles import Start
+from cpm_dask.sampling.statistics import Statistics
+from cpm_dask.sampling.target import Particles, Stage, Target, target_for_method
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Spec:
     """A model with its frozen schedule and settings. `cpm_dask.adapt` makes one."""
 
-    def __init__(self, adapted: Adapted, plan: Plan) -> None:
-        self.plan = plan
-        self.adapted = with_step_factor(adapted, plan.step_factor)
-        self.target = adapted.target
-        self.stages = self.adapted.stages
-        self.summariser = Summariser.of(adapted.layout)
-        #: α_s − α_{s−1}, up to temperature 1.
-        self.increments = np.diff([adapted.start.temperature, *self.temperatures, 1.0])
-        self.is_systematic = plan.resampling == "systematic"
+    target: Target
+    start: Start
+    #: `Stage.proposal` for each temperature of the schedule, and then for temperature 1.
+    proposals: tuple[Any, ...]
+    #: Draws near the posterior, from which a direct coupling starts its chains.
+    posterior_draws: Particles
+    statistics: Statistics
+    schedule: Schedule
 
     @property
     def temperatures(self) -> tuple[float, ...]:
         """α₁ … α_S, all below 1."""
-        return tuple(stage.temperature for stage in self.stages)
+        return self.schedule.temperatures
 
-    @cached_property
+    @property
     def steps(self) -> tuple[int, ...]:
         """m₁ … m_S: the inner steps at each temperature."""
-        return tuple(stage.steps for stage in self.stages)
+        return self.schedule.steps
 
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting, given or tuned."""
-        return describe_choices(self.plan, self.adapted.outline)
+        return self.schedule.settings
+
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """The moves at each temperature below 1."""
+        return tuple(map(Stage, self.temperatures, self.steps, self.proposals))
+
+    @cached_property
+    def final_stage(self) -> Stage:
+        """The moves at temperature 1, for final moves and direct couplings."""
+        return Stage(1.0, self.schedule.final_steps, self.proposals[-1])
+
+    @cached_property
+    def increments(self) -> Floats:
+        """α_s − α_{s−1}, up to temperature 1."""
+        return np.diff([self.schedule.start_temperature, *self.temperatures, 1.0])
+
+    def but(self, **changes: Any) -> "Spec":
+        """A copy with some fields of the schedule changed."""
+        return replace(self, schedule=self.schedule.but(**changes))
+
+    def without_target(self) -> "Spec":
+        """A copy to send to workers that have the model already. It needs `with_target` to run."""
+        return replace(self, target=cast(Target, None))
+
+    def with_target(self, model: Target) -> "Spec":
+        """The inverse of `without_target`."""
+        return replace(self, target=target_for_method(model, self.schedule.method))
 
     def __repr__(self) -> str:
-        plan = self.plan
-        return (
-            f"Spec({len(self.stages)} temperatures, particles={plan.particles}, "
-            f"burn_in={plan.burn_in}, length={plan.length}, lag={plan.lag}, seed={plan.seed})"
-        )
+        shown = ("particles", "burn_in", "length", "lag", "seed")
+        settings = ", ".join(f"{name}={self.settings[name]}" for name in shown)
+        return f"Spec({len(self.temperatures)} temperatures, {settings})"

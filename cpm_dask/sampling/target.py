@@ -6,7 +6,7 @@ and two particles are equal when their rows are. A population may hold many inde
 a target treats each row on its own. It keeps no mutable state, because threads share it.
 """
 
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.random import Generator
@@ -27,8 +27,8 @@ class Stage(NamedTuple):
     proposal: Any = None
 
 
-class Advice(NamedTuple):
-    """What a target suggests for the settings that the user leaves open."""
+class Defaults(NamedTuple):
+    """A target's values for the settings that the user leaves open."""
 
     adapt_particles: int = 4096
     adapt_ess: float = 0.7
@@ -38,7 +38,7 @@ class Advice(NamedTuple):
     #: Start from α₀ > 0 by rejection sampling: an upper bound on the log-likelihood, and the
     #: share of prior draws to accept.
     rejection_start: tuple[float, float] | None = None
-    #: The most particles that it pays to move at once, over sweeps that run side by side.
+    #: Largest batch of particles for one call of `move`, over sweeps that run side by side.
     batch_particles: int = 4096
 
 
@@ -75,27 +75,50 @@ class Target(Protocol):
         self.move(np.random.default_rng(seed), first, stage)
         self.move(np.random.default_rng(seed), second, stage)
 
+    def defaults(self) -> Defaults:
+        """Settings that suit this target."""
+        return Defaults()
+
+
+@runtime_checkable
+class HasMixingStatistics(Protocol):
+    """A target whose moves are judged by other values than its statistics."""
+
     def mixing_statistics(self, particles: Particles) -> Floats:
         """The f_j of Algorithm 1, beside the log-likelihood: the moves must decorrelate them."""
-        return self.statistics(particles)
+
+
+@runtime_checkable
+class HasChecks(Protocol):
+    """A target with a user's code in it."""
 
     def check(self) -> None:
         """Raise a `ModelError` for any mistake that a few quick calls can show."""
-        return
 
-    def advice(self) -> Advice:
-        """Defaults that suit this target."""
-        return Advice()
 
-    def stand_in(self) -> "Target":
-        """A target that calls the same compiled kernels, for warming up; cheaper, if need be."""
-        return self
+@runtime_checkable
+class HasStandIn(Protocol):
+    """A target that may be too costly to warm up with."""
 
-    def direct_coupling(self, method: str) -> "Target":
-        """The target whose `coupled_move` at temperature 1 makes two chains meet by itself."""
-        raise InputError(
-            f'This model has no direct coupling "{method}". Leave method at "particle".'
-        )
+    def stand_in(self) -> Target:
+        """A cheap target that calls the same compiled functions."""
+
+
+@runtime_checkable
+class HasDirectCoupling(Protocol):
+    """A target for which two plain MCMC chains can be made to meet."""
+
+    def direct_coupling(self, method: str) -> Target | None:
+        """The target whose `coupled_move` at temperature 1 does so; None for an unknown method."""
+
+
+def target_for_method(target: Target, method: str) -> Target:
+    """The target that runs under this value of the setting `method`."""
+    if method == "particle":
+        return target
+    if isinstance(target, HasDirectCoupling) and (direct := target.direct_coupling(method)):
+        return direct
+    raise InputError(f'This model has no direct coupling "{method}". Leave method at "particle".')
 
 
 def require_target(model: object) -> Target:
@@ -104,6 +127,6 @@ def require_target(model: object) -> Target:
         raise InputError(
             f"Expected a cpm_dask.Model or one of cpm_dask.models, not {type(model).__name__}."
         )
-    target = cast(Target, model)
-    target.check()
-    return target
+    if isinstance(model, HasChecks):
+        model.check()
+    return cast(Target, model)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import dask.config
 
 from cpm_dask.errors import CpmError, InputError
-from cpm_dask.sampling.schedule import Layout, Outline
+from cpm_dask.sampling.schedule import Schedule
+from cpm_dask.sampling.statistics import Statistics
 from cpm_dask.settings import Goal, Settings, parse_duration
 from cpm_dask.store.location import Location
 from cpm_dask.version import __version__
@@ -96,5 +97,5 @@ class Adaptation(NamedTuple):
     """The frozen spec as opaque bytes, and what may be known of it without opening them."""
 
     spec: bytes
-    layout: Layout
-    outline: Outline
+    statistics: Statistics
+    schedule: Schedule

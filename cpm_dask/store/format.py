@@ -11,7 +11,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from cpm_dask.errors import StoreError
 from cpm_dask.store.location import Damaged, Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: Pairs in one chunk of the root's arrays.
 BLOCK_PAIRS = 256
 

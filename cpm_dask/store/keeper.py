@@ -12,18 +12,17 @@ import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import zarr
 
-from cpm_dask.analysis.estimates import COLUMNS, Findings
+from cpm_dask.analysis.estimates import COLUMNS, Estimates
 from cpm_dask.analysis.records import FIELDS, HEADER, record_width
-from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.run_state import RunState
 from cpm_dask.errors import StoreError
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.schedule import CELLS, Layout, Outline
+from cpm_dask.sampling.statistics import CELLS, Statistics
 from cpm_dask.settings import MAX_PAIRS
 from cpm_dask.store import format
 from cpm_dask.store.location import Location, Unreachable
@@ -60,7 +59,7 @@ class Keeper:
         self._length, self._made_folder = 0, False
 
     @classmethod
-    def create(cls, location: Location, facts: RunFacts, model: bytes) -> "Keeper":
+    def create(cls, location: Location, facts: RunState, model: bytes) -> "Keeper":
         """Make a new store."""
         refuse_occupied(location)
         had_folder = location.exists()
@@ -140,37 +139,37 @@ class Keeper:
         metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
         self.location.write(f"{prefix}zarr.json", json.dumps(metadata, indent=2).encode())
 
-    def _write_root(self, facts: RunFacts, **more: Any) -> None:
+    def _write_root(self, facts: RunState, **more: Any) -> None:
         """This also drops any consolidated metadata, which would go stale."""
         identity = {"cpm_dask_format": format.FORMAT_VERSION, "nonce": facts.nonce}
         about = {name: getattr(facts, name) for name in ("name", "created", "model", "versions")}
         self._write_group("", identity | about | {"settings": facts.settings} | more)
 
-    def save_adaptation(self, spec: bytes, layout: Layout, outline: Outline) -> None:
+    def save_adaptation(self, spec: bytes, statistics: Statistics) -> None:
         """Keep the frozen spec. Its description comes last, and marks it as whole."""
         self.location.write(format.SPEC, format.seal(spec))
-        description = {"layout": layout.to_json(), "outline": asdict(outline)}
+        description = {"statistics": statistics.to_json()}
         self.location.write(format.ADAPTATION, json.dumps(description).encode())
 
-    def open_for_pairs(self, facts: RunFacts) -> None:
+    def open_for_pairs(self, facts: RunState) -> None:
         """Make room for all the pairs that may come, so that nothing is resized under a writer."""
-        assert facts.plan is not None
-        is_unplanned = format.read_json(self.location, format.STATE)["plan"] is None
+        assert facts.schedule is not None
+        is_new = format.read_json(self.location, format.STATE)["schedule"] is None
         with self.location.translating("prepare"):
-            if is_unplanned:
+            if is_new:
                 self._create_arrays(facts)
             chunk = format.open_array(self.location, format.TRACES).chunks[1]
         self._write_root(facts)
-        steps = -(-(facts.plan.max_steps + 1) // chunk) * chunk
+        steps = -(-(facts.schedule.max_steps + 1) // chunk) * chunk
         self._reshape_pairs(facts.roster.count or MAX_PAIRS, steps)
 
-    def _create_arrays(self, facts: RunFacts) -> None:
-        layout, plan, location = facts.layout, facts.plan, self.location
-        assert layout is not None
-        assert plan is not None
-        count, cells = len(layout.names), CELLS * len(layout.binned)
+    def _create_arrays(self, facts: RunState) -> None:
+        statistics, schedule, location = facts.statistics, facts.schedule, self.location
+        assert statistics is not None
+        assert schedule is not None
+        count, cells = len(statistics.names), CELLS * len(statistics.binned)
         width, block = record_width(count), format.BLOCK_PAIRS
-        steps = min(max(plan.length, plan.lag) + 4, _TRACE_CHUNK_VALUES // (2 * count + 2))
+        steps = min(max(schedule.length, schedule.lag) + 4, _TRACE_CHUNK_VALUES // (2 * count + 2))
         trace = {"pair": 0, "step": 0, "chain": 2, "value": 1 + count}
         description = "log Z, then each statistic's F, of X at step t and of Y at step t - lag"
         format.create_array(location, format.TRACES, trace, (1, steps, 2, 1 + count), description)
@@ -184,9 +183,9 @@ class Keeper:
         )  # fmt: skip
         by_statistic = {"statistic": count}
         names = format.create_array(location, "statistic", by_statistic, (count,), "name", str)
-        names[:] = np.array(layout.names, dtype=object)
+        names[:] = np.array(statistics.names, dtype=object)
         centre = format.create_array(location, "centre", by_statistic, (count,), "a typical value")
-        centre[:] = layout.centre
+        centre[:] = statistics.centre
         for name, description in COLUMNS.items():
             format.create_array(location, name, by_statistic, (count,), description)
         for name, description in zip(format.MOMENTS, _MOMENT_DESCRIPTIONS, strict=True):
@@ -222,10 +221,10 @@ class Keeper:
                 array[first : first + len(rows)] = values
         self._length = started
 
-    def close(self, facts: RunFacts, findings: Findings, steps: int) -> None:
+    def close(self, facts: RunState, findings: Estimates, steps: int) -> None:
         """Leave a dataset that plain xarray reads: trimmed, summarised and consolidated."""
         location = self.location
-        if facts.plan is not None:
+        if facts.schedule is not None:
             # A pair that committed too late to count keeps its chunks beyond these sizes.
             self._reshape_pairs(facts.roster.started, steps + 1)
             with location.translating("write the estimates to"):

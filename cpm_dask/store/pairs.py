@@ -40,8 +40,8 @@ class PairWriter:
         padded[:steps] = pair.trace
         with self._location.translating(f"write pair {pair.index} to"):
             self._traces[pair.index, : len(padded)] = padded
-            if len(pair.layout.binned):
-                self._histograms[pair.index] = pair.summary[2 * len(pair.layout.names) :]
+            if len(pair.statistics.binned):
+                self._histograms[pair.index] = pair.summary[2 * len(pair.statistics.names) :]
 
     def commit(self, record: Floats) -> None:
         """Write the record. It comes last, so a pair that has one is whole."""

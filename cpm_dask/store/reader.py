@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from cpm_dask.analysis.estimates import Findings, find
+from cpm_dask.analysis.estimates import Estimates, compute_estimates
 from cpm_dask.analysis.records import FIELDS, HEADER, record_width
-from cpm_dask.analysis.run_state import RunFacts
-from cpm_dask.analysis.running_sums import Tally
+from cpm_dask.analysis.run_state import RunState
+from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.schedule import CELLS
-from cpm_dask.store import format
+from cpm_dask.sampling.statistics import CELLS
+from cpm_dask.store import format, format_1
 from cpm_dask.store.location import Damaged, Location
 
 _VALUES_AT_ONCE = 2**21
@@ -30,13 +30,16 @@ class StoreReader:
         state = format.read_json(location, format.STATE)
         if state is None:
             raise Damaged(f"The store {location} has lost {format.STATE}.")
+        adaptation = format.read_json(location, format.ADAPTATION)
         with location.translating("decode the state of"):
             #: The epoch and heartbeat of the last driver.
             self.driver: dict[str, Any] = state.pop("driver")
-            self.facts = RunFacts.from_json(state, format.read_json(location, format.ADAPTATION))
-        if self.facts.plan is not None and self.facts.layout is None:
-            raise Damaged(f"The store {location} has lost {format.ADAPTATION}.")
-        self._count = len(self.facts.layout.names) if self.facts.layout else 0
+            if "plan" in state:
+                state, adaptation = format_1.upgrade(state, adaptation)
+            if state["schedule"] is not None and adaptation is None:
+                raise Damaged(f"The store {location} has lost {format.ADAPTATION}.")
+            self.facts = RunState.from_json(state, adaptation)
+        self._count = len(self.facts.statistics.names) if self.facts.statistics else 0
         self._arrays: dict[str, Any] = {}
 
     def _read(self, path: str, selection: Any) -> Floats:
@@ -91,16 +94,20 @@ class StoreReader:
                 self._fill(rows, start, indices[::2])
                 self._fill(rows, start, indices[1::2])
 
-    def conclude(self) -> tuple[RunFacts, Findings, Floats]:
+    def conclude(self) -> tuple[RunState, Estimates, Floats]:
         """`PairSource.conclude`. Pairs are added by index, so their arrival leaves no trace."""
-        tally, headers = Tally(self.facts.layout), []
+        tally, headers = RunningSums(self.facts.statistics), []
         for index, record, _ in self.records():
             if record is None:
                 tally.lost.append(index)
             else:
                 tally.add(record, self.facts.roster)
                 headers.append(record[:HEADER].copy())
-        return self.facts, find(self.facts, tally), np.array(headers).reshape(-1, HEADER)
+        return (
+            self.facts,
+            compute_estimates(self.facts, tally),
+            np.array(headers).reshape(-1, HEADER),
+        )
 
     def estimates(self, columns: list[int]) -> Floats:
         """`PairSource.estimates`."""
@@ -110,8 +117,8 @@ class StoreReader:
 
     def histograms(self, indices: list[int]) -> Floats:
         """`PairSource.histograms`."""
-        assert self.facts.layout is not None
-        if not len(self.facts.layout.binned):
+        assert self.facts.statistics is not None
+        if not len(self.facts.statistics.binned):
             return np.empty((len(indices), 0))
         cells = self._details(format.HISTOGRAMS, np.array(indices), "histograms")
         if len(gaps := np.flatnonzero(np.isnan(cells[:, ::CELLS]).any(axis=1))):

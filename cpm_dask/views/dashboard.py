@@ -13,7 +13,7 @@ from bokeh.document import Document
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
-from cpm_dask.analysis.estimates import Findings, status_of
+from cpm_dask.analysis.estimates import Estimates, status_of
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.views import markup, text
 from cpm_dask.views.figures import canvas
@@ -99,7 +99,7 @@ class Page:
     def __init__(self, runs: Runs) -> None:
         self._runs = runs
         self._pinned = ""
-        self._shown: tuple[Findings | None, str] = (None, "")
+        self._shown: tuple[Estimates | None, str] = (None, "")
         self._names: tuple[str, ...] = ()
         self._is_updating = False
 
@@ -212,7 +212,7 @@ class Page:
         self._foot.text = markup.wrap(
             parts.note(text.settings_line(facts)), parts.note(f"Store: {run.store}")
         )
-        self._meetings.show(findings.meeting_times, facts.plan)
+        self._meetings.show(findings.meeting_times, facts.schedule)
         self._lanes.show(run.spans(), facts.roster.started)
         self._temperatures.show(facts)
         self._edge_card.visible = "nodes" in facts.model

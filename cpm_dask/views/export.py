@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cpm_dask.analysis.estimates import COLUMNS
-from cpm_dask.analysis.finished_run import Study
+from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.errors import InputError
 
 _INTERVAL = "95% Monte Carlo error of the mean (not a credible interval)"
@@ -23,7 +23,7 @@ def as_text(name: str) -> str:
     return f"'{name}" if is_risky else name
 
 
-def csv_bytes(study: Study) -> bytes:
+def csv_bytes(study: FinishedRun) -> bytes:
     """The summary in full precision, in UTF-8."""
     names, buffer = study.sampled()[0].names, io.StringIO()
     csv.writer(buffer).writerow(["statistic", *COLUMNS, "interval"])
@@ -33,7 +33,7 @@ def csv_bytes(study: Study) -> bytes:
     return buffer.getvalue().encode(errors="backslashreplace")
 
 
-def netcdf_bytes(study: Study) -> bytes:
+def netcdf_bytes(study: FinishedRun) -> bytes:
     """`Result.to_xarray` as netCDF 3, which SciPy writes and every netCDF library reads."""
     from cpm_dask.analysis.dataset import to_dataset
 

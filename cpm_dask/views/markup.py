@@ -7,8 +7,8 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from cpm_dask.analysis.estimates import Findings, status_of
-from cpm_dask.analysis.run_state import ENDINGS, RunFacts
+from cpm_dask.analysis.estimates import Estimates, status_of
+from cpm_dask.analysis.run_state import ENDINGS, RunState
 from cpm_dask.views import text
 
 CSS = Markup((files("cpm_dask.views") / "templates" / "parts.css").read_text("utf-8"))
@@ -75,7 +75,7 @@ def describe_run(
     return _card({**status, "estimates": rows}, "" if is_whole else shortened, link, lines)
 
 
-def describe_result(facts: RunFacts, findings: Findings, store: str) -> str:
+def describe_result(facts: RunState, findings: Estimates, store: str) -> str:
     """A result, as a notebook shows it."""
     count = len(findings.names)
     shortened = f"The first {_MOST_ROWS} of {count:,} statistics: summary() has them all."

@@ -7,7 +7,7 @@ from functools import partial
 from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
-from cpm_dask.analysis.finished_run import Study
+from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.errors import InputError
 from cpm_dask.views.figures import canvas, chains, estimates, graph, histogram
 from cpm_dask.views.figures.canvas import Figure
@@ -19,47 +19,47 @@ MOST_TRACES = 1000
 _MOST_SPANS = 5000
 
 
-def _estimates(study: Study, name: str | None) -> Figure:
+def _estimates(study: FinishedRun, name: str | None) -> Figure:
     names = study.sampled()[0].names
     rows = [row for row, each in enumerate(names) if name in (None, each, estimates.family(each))]
     rows = rows or [study.column(str(name))]
     return estimates.estimates([names[row] for row in rows], study.findings.table[rows])
 
 
-def _histogram(study: Study, name: str | None) -> Figure:
-    layout = study.sampled()[0]
+def _histogram(study: FinishedRun, name: str | None) -> Figure:
+    statistics = study.sampled()[0]
     if name is None:
-        name = layout.names[layout.binned[0] if len(layout.binned) else 0]
+        name = statistics.names[statistics.binned[0] if len(statistics.binned) else 0]
     cells, column = study.histogram(name), study.column(name)
     credible = study.credible_interval(column, 0.95)
     return histogram.histogram(name, cells, study.findings.table[column], credible)
 
 
-def _convergence(study: Study, name: str | None) -> Figure:
+def _convergence(study: FinishedRun, name: str | None) -> Figure:
     name = study.sampled()[0].names[0] if name is None else name
     view = Convergence()
     view.show(name, study.convergence(name).to_numpy(dtype=float))
     return view.plot
 
 
-def _variance_time(study: Study, name: str | None) -> Figure:
-    layout, plan = study.sampled()
-    name = layout.names[0] if name is None else name
+def _variance_time(study: FinishedRun, name: str | None) -> Figure:
+    statistics, schedule = study.sampled()
+    name = statistics.names[0] if name is None else name
     table, pairs = study.variance_time(name, MOST_TRACES), study.counted
-    return chains.variance_time(name, table, plan, min(pairs, MOST_TRACES), pairs)
+    return chains.variance_time(name, table, schedule, min(pairs, MOST_TRACES), pairs)
 
 
-def _meeting_times(study: Study) -> Figure:
+def _meeting_times(study: FinishedRun) -> Figure:
     view = chains.MeetingTimes()
     view.show(study.findings.meeting_times, study.sampled()[1])
     return view.plot
 
 
-def _total_variation(study: Study) -> Figure:
+def _total_variation(study: FinishedRun) -> Figure:
     return chains.total_variation(study.total_variation_bound(), study.sampled()[1])
 
 
-def _lanes(study: Study) -> Figure:
+def _lanes(study: FinishedRun) -> Figure:
     spans, view = study.spans()[-_MOST_SPANS:], Lanes()
     is_inferred = any(span.state != "finished" for span in spans)
     note = "An unfinished pair is drawn over the gap that it left." if is_inferred else ""
@@ -67,25 +67,25 @@ def _lanes(study: Study) -> Figure:
     return view.plot
 
 
-def _temperatures(study: Study) -> Figure:
+def _temperatures(study: FinishedRun) -> Figure:
     view = Temperatures()
     view.show(study.facts)
     return view.plot
 
 
-def _edges(study: Study) -> Figure:
+def _edges(study: FinishedRun) -> Figure:
     view = graph.EdgeMatrix()
     view.show(study.graph().nodes, study.findings.table)
     return view.plot
 
 
-_OF_A_STATISTIC: dict[str, Callable[[Study, str | None], Figure]] = {
+_OF_A_STATISTIC: dict[str, Callable[[FinishedRun, str | None], Figure]] = {
     "estimates": _estimates,
     "histogram": _histogram,
     "convergence": _convergence,
     "variance_time": _variance_time,
 }
-_OF_THE_RUN: dict[str, Callable[[Study], Figure]] = {
+_OF_THE_RUN: dict[str, Callable[[FinishedRun], Figure]] = {
     "meeting_times": _meeting_times,
     "total_variation": _total_variation,
     "lanes": _lanes,
@@ -96,7 +96,7 @@ _OF_THE_RUN: dict[str, Callable[[Study], Figure]] = {
 KINDS = (*_OF_A_STATISTIC, *_OF_THE_RUN)
 
 
-def draw(study: Study, kind: str, statistic: str | None = None) -> Figure:
+def draw(study: FinishedRun, kind: str, statistic: str | None = None) -> Figure:
     """One figure."""
     if kind not in KINDS:
         raise InputError(f"There is no plot {kind!r}. The kinds are {', '.join(KINDS)}.")

@@ -11,7 +11,7 @@ from bokeh.resources import Resources
 from markupsafe import Markup
 
 from cpm_dask.analysis.estimates import status_of
-from cpm_dask.analysis.finished_run import Study
+from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.errors import InputError, StoreError
 from cpm_dask.views import markup, plots, text
 
@@ -27,7 +27,7 @@ class _Section(NamedTuple):
     items: list[Any]
 
 
-def report_bytes(study: Study) -> bytes:
+def report_bytes(study: FinishedRun) -> bytes:
     """The whole file."""
     facts, sections = study.facts, list(_sections(study))
     figures = [item for section in sections for item in section.items if not isinstance(item, str)]
@@ -63,7 +63,7 @@ def report_bytes(study: Study) -> bytes:
     return page.encode(errors="backslashreplace")
 
 
-def _sections(study: Study) -> Iterator[_Section]:
+def _sections(study: FinishedRun) -> Iterator[_Section]:
     def draw(kind: str, statistic: str | None = None) -> Any:
         try:
             return plots.draw(study, kind, statistic)
@@ -100,7 +100,7 @@ def _sections(study: Study) -> Iterator[_Section]:
     )
 
 
-def _further_columns(study: Study) -> tuple[dict[str, list[str]], list[str]]:
+def _further_columns(study: FinishedRun) -> tuple[dict[str, list[str]], list[str]]:
     """The columns that need histograms or traces, and what the reader should know of them."""
     extra, notes = {}, []
     try:
@@ -129,7 +129,7 @@ def _interval(lower: float, upper: float, sd: float) -> str:
     return f"{text.rounded(lower, sd / 2)} to {text.rounded(upper, sd / 2)}"
 
 
-def _health(study: Study) -> dict[str, str]:
+def _health(study: FinishedRun) -> dict[str, str]:
     if not len(pairs := study.pairs):
         return {}
     times = pairs["meeting_time"]

@@ -10,8 +10,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from cpm_dask.analysis.estimates import Findings
-from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.estimates import Estimates
+from cpm_dask.analysis.run_state import RunState
 
 MOST_ROWS = 40
 HEADINGS = ("statistic", "mean", "mcse", "95% Monte Carlo interval", "posterior sd")
@@ -80,7 +80,7 @@ def completed_share(status: Mapping[str, Any]) -> float:
     return float(status["pairs"]["finished"] / (status["pairs_wanted"] or math.inf))
 
 
-def settings_line(facts: RunFacts) -> str:
+def settings_line(facts: RunState) -> str:
     """The settings that matter most."""
     names = ("seed", "method", "particles", "pimh_probability", "burn_in", "length", "lag")
     used = facts.settings
@@ -126,7 +126,7 @@ def describe_run(
 
 
 def describe_result(
-    facts: RunFacts, findings: Findings, store: str, most: int | None = MOST_ROWS
+    facts: RunState, findings: Estimates, store: str, most: int | None = MOST_ROWS
 ) -> RenderableType:
     """A result, with at most `most` rows."""
     answer = findings.to_json(most)

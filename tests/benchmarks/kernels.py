@@ -142,8 +142,8 @@ def users_share():
 
 
 def move_job(spec, count=1024):
-    rng, stage = np.random.default_rng(1), spec.adapted.posterior._replace(steps=1)
-    particles = np.resize(spec.adapted.pool, (count, spec.adapted.pool.shape[1]))
+    rng, stage = np.random.default_rng(1), spec.final_stage._replace(steps=1)
+    particles = np.resize(spec.posterior_draws, (count, spec.posterior_draws.shape[1]))
     return lambda: spec.target.move(rng, particles, stage) or count
 
 
@@ -175,7 +175,7 @@ def growth():
         settings = {"burn_in": 0, "length": max(1, 8000 // particles - 1), "lag": 1}
         spec = cpm.adapt(model, seed=1, particles=particles, adapt_particles=1000, **settings)
         seconds = interleave({"sweep": pair_job(spec)})["sweep"]
-        moves = 1 + sum(spec.steps) + spec.plan.final_moves
+        moves = 1 + sum(spec.steps) + spec.schedule.final_moves
         each = seconds / particles / moves
         return f"{seconds * 1e3:.3g} ms a sweep of {moves} moves, {each * 1e9:.0f} ns a move"
 

@@ -19,7 +19,7 @@ import psutil
 
 import cpm_dask as cpm
 from cpm_dask.numerics.random_streams import Purpose
-from cpm_dask.sampling.target import Advice, Target
+from cpm_dask.sampling.target import Defaults, Target
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests.processes import StockCluster
@@ -37,8 +37,8 @@ class Noise(Target):
     def describe(self):
         return {"kind": "noise"}
 
-    def advice(self):
-        return Advice(adapt_particles=256)
+    def defaults(self):
+        return Defaults(adapt_particles=256)
 
     def draw_prior(self, rng, count):
         if rng.bit_generator.seed_seq.spawn_key[:1] == (Purpose.PAIR,):  # One batch of sweeps.

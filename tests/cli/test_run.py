@@ -14,7 +14,6 @@ import cpm_dask as cpm
 from cpm_dask.cli.main import main
 from cpm_dask.store import format
 from cpm_dask.store.location import Location
-from cpm_dask.store.reader import StoreReader
 from cpm_dask.views import progress
 from tests.statistical import ROOT, TOLERANCE, reference
 
@@ -93,8 +92,7 @@ def test_a_users_file_runs_on_a_scheduler_under_a_budget(client, tmp_path):
     # A budget's tuning reads the clock, so no seed fixes its values. They are held to those of the
     # same pairs run here, and the next test holds a seeded run to the truth.
     stored = cpm.load(tmp_path / "run.zarr")
-    adapted = pickle.loads(format.read_sealed(location := Location(stored.store), format.SPEC))
-    spec = cpm.Spec(adapted, StoreReader(location).facts.plan)
+    spec = pickle.loads(format.read_sealed(Location(stored.store), format.SPEC))
     for index, value in stored.pair_estimates()["tau"].items():
         assert value == pytest.approx(cpm.run_pair(spec, index).estimate["tau"], rel=1e-12)
 

@@ -117,7 +117,7 @@ def test_equal_columns_and_more_columns_than_rows_can_be_sampled(run):
     particles = model.draw_prior(rng, 20)
     model.move(rng, particles, Stage(1.0, 5, model.fit_proposal(rng, particles, 1.0)))
     assert np.isfinite(model.statistics(particles)).all()
-    assert model.advice().rejection_start is None
+    assert model.defaults().rejection_start is None
 
 
 @pytest.mark.parametrize("kind", ["horseshoe"])

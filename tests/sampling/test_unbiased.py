@@ -45,7 +45,7 @@ def test_averaging_over_the_accept_step_keeps_the_mean_of_f_and_lowers_its_varia
     model = ThreeStates(likelihood=(0, 1, 9), prior=(0.45, 0.45, 0.1))
     spec = cpm.adapt(model, seed=1, particles=2, burn_in=0, length=500, lag=1, final_moves=1)
     kernel, rng = ParticleKernel(spec, (9,)), np.random.default_rng(1)
-    state = ChainState(None, log_z, spec.summariser.blank(1)[0] - 3)
+    state = ChainState(None, log_z, spec.statistics.zeros(1)[0] - 3)
     steps = [kernel.step(rng, state) for _ in range(20_000)]
     plain, averaged = np.transpose([(moved.summary[0], counted[0]) for moved, counted in steps])
     if log_z == -np.inf:
@@ -71,14 +71,14 @@ def test_a_sweep_whose_weights_all_vanish_is_not_redrawn(rho):
 )
 def test_a_rejection_start_keeps_the_mean_and_the_evidence(model):
     spec = cpm.adapt(model, particles=2, lag=1, pimh_probability=0.5, **CRUDE)
-    assert spec.adapted.start.rejects
+    assert spec.start.rejects
     assert_estimates([cpm.run_pair(spec, index) for index in range(600)], {"x": model.mean})
     rng = np.random.default_rng(1)
     sweeps = run_sweeps(rng, spec, 100_000)
     assert_mean(np.exp(sweeps.log_evidence), model.evidence)
     # PIMH's limit weights each sweep by the Z of the acceptance ratio.
     offsets = summarise(rng, spec, sweeps.particles, sweeps.weights)[:, 0]
-    assert_mean(np.exp(sweeps.log_z) * (spec.summariser.centre + offsets - model.mean), 0)
+    assert_mean(np.exp(sweeps.log_z) * (spec.statistics.centre + offsets - model.mean), 0)
 
 
 @pytest.mark.parametrize("count", [300, pytest.param(4000, marks=pytest.mark.slow)])
@@ -107,7 +107,7 @@ def test_each_chain_of_a_coupled_step_has_the_single_chains_law(rho, scheme):
     spec = cpm.adapt(model, particles=3, lag=1, pimh_probability=rho, **options, **CRUDE)
     kernel, rng = ParticleKernel(spec, (9,)), np.random.default_rng(1)
     states = [
-        ChainState(model.rows(np.full(len(spec.stages) + 1, x)), log_z, spec.summariser.blank(1)[0])
+        ChainState(model.rows(np.full(len(spec.stages) + 1, x)), log_z, spec.statistics.zeros(1)[0])
         for x, log_z in [(0, 0.5), (2, 2.0)]
     ]
     together = [kernel.coupled_step(rng, *states) for _ in range(steps)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.random_streams import Purpose
-from cpm_dask.sampling.target import Advice, Target
+from cpm_dask.sampling.target import Defaults, Target
 from tests.processes import wait_until
 
 #: With so many particles each sweep is a batch of its own, and so a step of its own.
@@ -41,8 +41,8 @@ class Gated(Target):
     def describe(self):
         return {"kind": "gated"}
 
-    def advice(self):
-        return Advice(adapt_particles=200, particles=(16, 64), batch_particles=4096)
+    def defaults(self):
+        return Defaults(adapt_particles=200, particles=(16, 64), batch_particles=4096)
 
     def rows(self, x):
         return np.column_stack([-2 * (x - 1) ** 2, x])

@@ -4,32 +4,39 @@ import numpy as np
 
 from cpm_dask.analysis.lane_rule import Lane
 from cpm_dask.analysis.records import COLUMN, make_record
-from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.run_state import RunState
 from cpm_dask.sampling.coupling.pair_result import Pair
-from cpm_dask.sampling.schedule import CELLS, Layout, Outline
-from cpm_dask.settings import Goal, Plan, Settings
+from cpm_dask.sampling.schedule import Schedule
+from cpm_dask.sampling.statistics import CELLS, Statistics
+from cpm_dask.settings import Goal, Settings
 from cpm_dask.store.compactor import Compactor
 from cpm_dask.store.keeper import Keeper
 from cpm_dask.store.pairs import PairWriter
 from cpm_dask.store.reader import StoreReader
 
-PLAN = Plan(1, "particle", 8, 1.0, 1, 3, 1, "systematic", 0.5, 0, 100)
-OUTLINE = Outline(0.0, (0.5,), (1,), 1, 64, 0.7, 0.7, 2, (8, 64), 0.0, 1e-6)
+SCHEDULE = Schedule(
+    1, "particle", 8, 1.0, 1, 3, 1, "systematic", 0.5, 0, 100, 64, 0.7, 0.7,
+    temperatures=(0.5,), steps=(1,), pair_seconds=1.0,
+)  # fmt: skip
 
 
-def make_layout(names, binned=1):
+def make_statistics(names, binned=1):
     edges = np.tile(np.linspace(-3, 3, CELLS - 1), (binned, 1))
     count = len(names)
-    return Layout(tuple(names), ("continuous",) * count, np.ones(count), np.arange(binned), edges)
+    return Statistics(
+        tuple(names), ("continuous",) * count, np.ones(count), np.arange(binned), edges
+    )
 
 
-def make_pair(layout, index, steps=PLAN.length, scale=1.0):
-    rng, count = np.random.default_rng(index), len(layout.names)
+def make_pair(statistics, index, steps=SCHEDULE.length, scale=1.0):
+    rng, count = np.random.default_rng(index), len(statistics.names)
     values = scale * rng.standard_normal(count)
-    summary = np.concatenate([values, 1 + values**2, rng.random(CELLS * len(layout.binned))])
+    summary = np.concatenate([values, 1 + values**2, rng.random(CELLS * len(statistics.binned))])
     trace = rng.standard_normal((steps + 1, 2, 1 + count))
     trace[0, 1] = np.nan
-    return Pair(index, min(steps, 2), layout, summary, trace, rng.normal(0, 0.1, 4), np.zeros(4))
+    return Pair(
+        index, min(steps, 2), statistics, summary, trace, rng.normal(0, 0.1, 4), np.zeros(4)
+    )
 
 
 def record_of(pair, lane=0):
@@ -39,18 +46,18 @@ def record_of(pair, lane=0):
 def make_facts(**more):
     versions = {"python": "3.11.0"}
     goal = Goal(budget=60.0)
-    return RunFacts("made-up", "nonce", "", versions, {"kind": "toy"}, Settings(1), goal, **more)
+    return RunState("made-up", "nonce", "", versions, {"kind": "toy"}, Settings(1), goal, **more)
 
 
 class Writing:
     """A run in progress, in which the test plays driver and workers."""
 
     def __init__(self, location, names=("a", "b"), *, binned=1, lanes=2):
-        self.location, self.layout = location, make_layout(names, binned)
-        self.facts = make_facts(layout=self.layout, outline=OUTLINE, pair_seconds=1.0)
+        self.location, self.statistics = location, make_statistics(names, binned)
+        self.facts = make_facts(statistics=self.statistics)
         self.keeper = Keeper.create(location, self.facts, b"model")
-        self.keeper.save_adaptation(b"spec", self.layout, OUTLINE)
-        self.facts.plan, self.facts.phase = PLAN, "sampling"
+        self.keeper.save_adaptation(b"spec", self.statistics)
+        self.facts.schedule, self.facts.phase = SCHEDULE, "sampling"
         self.keeper.open_for_pairs(self.facts)
         self.facts.roster.lanes = [Lane(given=1.0 + lane) for lane in range(lanes)]
         self.writer, self.compactor = PairWriter(location, "nonce"), Compactor()
@@ -62,7 +69,7 @@ class Writing:
         return roster.hand_out(roster.started % len(roster.lanes))
 
     def finish(self, index, **shape):
-        pair = self.pairs[index] = make_pair(self.layout, index, **shape)
+        pair = self.pairs[index] = make_pair(self.statistics, index, **shape)
         record = self.records[index] = record_of(pair, self.facts.roster.open.pop(index))
         self.writer.write(pair)
         self.writer.commit(record)
@@ -79,7 +86,7 @@ class Writing:
     def compact(self, *, everything=False):
         roster = self.facts.roster
         for block, records in self.compactor.due(roster, everything=everything).items():
-            self.keeper.compact(block, records, roster.started, len(self.layout.names))
+            self.keeper.compact(block, records, roster.started, len(self.statistics.names))
             self.compactor.forget(block)
 
     def close(self):

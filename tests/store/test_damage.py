@@ -103,8 +103,8 @@ def test_a_damaged_checkpoint_is_passed_over(store, harm):
 
 def test_a_newer_format_is_refused(store):
     root = json.loads((store / "zarr.json").read_text())
-    root["attributes"]["cpm_dask_format"] = 2
+    root["attributes"]["cpm_dask_format"] = 99
     (store / "zarr.json").write_text(json.dumps(root))
     for use in (cpm.load, cpm.resume, take_up):
-        with pytest.raises(cpm.StoreError, match=r"has format 2.*Upgrade"):
+        with pytest.raises(cpm.StoreError, match=r"has format 99.*Upgrade"):
             use(store)

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import cpm_dask as cpm
 from cpm_dask.analysis.lane_rule import Failure, Roster
-from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.run_state import RunState
 from cpm_dask.store import format
 from cpm_dask.store.compactor import Compactor
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
-from tests.store.stores import PLAN, Writing, make_facts, make_layout, make_pair, record_of
+from tests.store.stores import SCHEDULE, Writing, make_facts, make_pair, make_statistics, record_of
 
 names = st.lists(
     st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), min_size=1),
@@ -42,7 +42,7 @@ def test_any_history_reads_back_exactly(names, binned, count, data):
         writing = Writing(Location(folder), names, binned=binned)
         order = data.draw(st.permutations([writing.begin() for _ in range(count)]))
         for index in order[data.draw(st.integers(0, 2)) :]:
-            steps = data.draw(st.sampled_from([0, 3, 6, 7, PLAN.max_steps]))
+            steps = data.draw(st.sampled_from([0, 3, 6, 7, SCHEDULE.max_steps]))
             writing.finish(index, steps=steps, scale=data.draw(st.sampled_from([1e-300, 1, 1e70])))
             writing.compact()
         writing.beat()
@@ -60,7 +60,7 @@ def test_any_history_reads_back_exactly(names, binned, count, data):
 
 @given(st.permutations(range(14)), st.integers(0, 14))
 def test_every_record_is_compacted_once_and_only_open_blocks_stay_in_memory(order, count):
-    layout, roster = make_layout("a"), Roster(started=14, open=dict.fromkeys(range(14), 0))
+    statistics, roster = make_statistics("a"), Roster(started=14, open=dict.fromkeys(range(14), 0))
     compactor, written = Compactor(), []
 
     def write(*, everything):
@@ -71,7 +71,7 @@ def test_every_record_is_compacted_once_and_only_open_blocks_stay_in_memory(orde
     with mock.patch.object(format, "BLOCK_PAIRS", 4):
         for index in order[:count]:
             del roster.open[index]
-            compactor.add(record_of(make_pair(layout, index)))
+            compactor.add(record_of(make_pair(statistics, index)))
             write(everything=False)
         whole = [i for i in range(12) if not any(j // 4 == i // 4 for j in roster.open)]
         assert sorted(written) == whole
@@ -83,8 +83,8 @@ def test_every_record_is_compacted_once_and_only_open_blocks_stay_in_memory(orde
 def test_the_state_survives_json(elapsed, messages, error):
     failed = {index: Failure(1, "raised", message) for index, message in messages.items()}
     roster = Roster(started=101, open={100: 1}, failed=failed)
-    facts = make_facts(elapsed=elapsed, error=error, plan=PLAN, roster=roster)
-    assert RunFacts.from_json(json.loads(json.dumps(facts.state_json())), None) == facts
+    facts = make_facts(elapsed=elapsed, error=error, schedule=SCHEDULE, roster=roster)
+    assert RunState.from_json(json.loads(json.dumps(facts.state_json())), None) == facts
 
 
 def test_a_pair_counts_only_once_the_driver_says_so(tmp_path):

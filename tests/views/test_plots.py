@@ -95,7 +95,7 @@ def test_diagnostics_are_the_results(result):
 
 def test_widely_spread_meeting_times_share_bars_and_none_is_lost(result):
     view = MeetingTimes()
-    view.show({1: 5, 2: 1, 600: 2}, result._facts.plan)
+    view.show({1: 5, 2: 1, 600: 2}, result._facts.schedule)
     assert data_with(view.plot, "pairs")["pairs"][[0, -1]].tolist() == [6, 2]
     assert "2 of 8 pairs met after" in words(view.plot)
     assert "A bar spans 10 steps" in words(view.plot)

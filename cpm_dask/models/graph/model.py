@@ -18,7 +18,7 @@ from cpm_dask.models.graph.nodes import MAX_NODES
 from cpm_dask.models.graph.prior import make_prior
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.compiled_random import new_streams
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Advice, Particles, Stage, Target
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Defaults, Particles, Stage, Target
 
 _KERNELS = {"column": population.step_by_columns, "edge": population.step_by_edges}
 
@@ -110,12 +110,12 @@ class GaussianGraph(Target):
         counts: Floats = self._edges(particles).sum(axis=1, keepdims=True, dtype=np.float64)
         return counts
 
-    def advice(self) -> Advice:
+    def defaults(self) -> Defaults:
         # Dense graphs from the tail of the size-based prior are costly to move, and a slightly
         # positive α₀ removes them. The other priors have no such tail.
         pays = self._options["graph_prior"] == "size" and len(self.nodes) >= 10
         bound = _largest_log_likelihood(self._data) if pays else None
-        return Advice(
+        return Defaults(
             adapt_particles=512,
             adapt_ess=0.85,
             adapt_correlation=0.5,

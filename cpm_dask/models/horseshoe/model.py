@@ -12,7 +12,7 @@ from cpm_dask.models.horseshoe.gibbs import GibbsKernel
 from cpm_dask.models.horseshoe.regression import LEVEL, SIGMA2, Regression, betas
 from cpm_dask.numerics import cancellation
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.target import Advice, Particles, Stage, Target
+from cpm_dask.sampling.target import Defaults, Particles, Stage, Target
 
 #: No value may be larger, so that products of squares and heavy-tailed draws stay finite.
 MAX_MAGNITUDE = 1e50
@@ -99,9 +99,9 @@ class Horseshoe(Target):
         counts = (np.abs(betas(particles)) > 0.01).sum(axis=1, keepdims=True)
         return np.asarray(counts, dtype=np.float64)
 
-    def advice(self) -> Advice:
+    def defaults(self) -> Defaults:
         """Fewer particles from about 50 predictors on, where each is costly."""
-        usual = Advice()
+        usual = Defaults()
         divisor = min(16, max(1, (self._regression.predictors // 24) ** 2))
         fewest, most = usual.particles
         return usual._replace(

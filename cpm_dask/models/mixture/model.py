@@ -17,7 +17,7 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.compiled_random import new_streams
 from cpm_dask.sampling.smc.conditional_sweep import Sweep
-from cpm_dask.sampling.target import Advice, Particles, Stage, Target
+from cpm_dask.sampling.target import Defaults, Particles, Stage, Target
 from cpm_dask.settings import one_of, real_number, whole_number
 
 #: Terms of the likelihood that compiled code may add up without polling: some 30 ms.
@@ -95,11 +95,11 @@ class Mixture(Target):
             "bounds": list(self._bounds),
         }
 
-    def advice(self) -> Advice:
+    def defaults(self) -> Defaults:
         if self._is_fitted:
             # Sweeps are cheap, and with more particles PIMH wastes fewer of them.
-            return Advice(adapt_ess=0.6, particles=(512, 8192))
-        return Advice(adapt_particles=10_000, adapt_ess=0.8, adapt_correlation=0.95)
+            return Defaults(adapt_ess=0.6, particles=(512, 8192))
+        return Defaults(adapt_particles=10_000, adapt_ess=0.8, adapt_correlation=0.95)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         draws, stream = [], new_streams(rng, 1)[0]

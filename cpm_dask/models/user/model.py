@@ -25,7 +25,7 @@ from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters, Prior
 from cpm_dask.models.user.space import Space, element_names
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.target import Advice, Particles, Stage, Target, require_target
+from cpm_dask.sampling.target import Defaults, Particles, Stage, Target, require_target
 from cpm_dask.settings import MAX_PARTICLES, whole_number
 
 MOST_STATISTICS = 20_000
@@ -127,12 +127,12 @@ class Model(Target):
                 checks.check_gradient(posterior, self._hamiltonian, x)
         self.names = tuple(names)
 
-    def advice(self) -> Advice:
+    def defaults(self) -> Defaults:
         # A covariance takes many particles for each dimension.
         count = int(np.clip(256 * self._posterior.space.free, 2048, 16_384))
         likelihood = self._posterior.likelihood
         batch = 4 * likelihood.batch_size if likelihood.vectorized else 1
-        return Advice(adapt_particles=count, adapt_correlation=0.5, batch_particles=batch)
+        return Defaults(adapt_particles=count, adapt_correlation=0.5, batch_particles=batch)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         return self._posterior.draw_prior(rng, count)
@@ -165,13 +165,13 @@ class Model(Target):
         self.draw_prior(np.random.default_rng(0), 1)  # The user's code may compile too.
         return require_target(Model({"x": stats.uniform()}, lambda draws: 100 * draws["x"]))
 
-    def direct_coupling(self, method: str) -> Target:
+    def direct_coupling(self, method: str) -> Target | None:
         if method == "custom":
             if not isinstance(self._inner, OwnMove) or self._inner.coupled is None:
                 raise InputError('method "custom" needs a Model with a move and a coupled_move.')
             return self
         if method != "hmc":
-            return super().direct_coupling(method)
+            return None
         if self._hamiltonian is None or len(self._posterior.space.discrete):
             raise InputError(
                 'method "hmc" needs a Model with a gradient and no discrete parameter.'

@@ -1,27 +1,47 @@
-"""Running the pilot's trials, and `adapt`, which does all the preparation in this process."""
+"""Pilot trials: sweeps or pairs of a candidate schedule, on streams that no counted pair uses."""
 
 import math
 import time
-from typing import Unpack
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cpm_dask.errors import NeverMet
-from cpm_dask.numerics.blas_threads import one_blas_thread
+from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.random_streams import Purpose, stream
-from cpm_dask.sampling.adaptation.tempering import Adapted, adapt_target
-from cpm_dask.sampling.adaptation.trials import Report, Trial
-from cpm_dask.sampling.adaptation.tuning import Tuned, Tuner, advance
 from cpm_dask.sampling.coupling.pair import run_chains
+from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.smc.sweep import batch_size, run_sweeps, summarise
 from cpm_dask.sampling.spec import Spec
-from cpm_dask.sampling.target import Target, require_target
-from cpm_dask.settings import Options, Settings
+from cpm_dask.sampling.target import Target
 
 
-def run_trial(adapted: Adapted, trial: Trial) -> Report:
-    """Run one trial. Its random numbers serve no counted pair."""
-    spec, width = Spec(adapted, trial.plan), len(adapted.layout.names)
+class Trial(NamedTuple):
+    """Run `size` sweeps, or `size` pairs. The trial's number selects its random stream."""
+
+    schedule: Schedule
+    number: int
+    size: int
+    runs_pairs: bool = False
+
+
+class Report(NamedTuple):
+    """For each sweep its log Z, or for each pair its τ (inf if it never met); and the estimates."""
+
+    values: Floats
+    estimates: Floats
+    seconds: float
+    #: The mean over the sweeps.
+    drift: float
+    #: The part of the seconds that went into F, and so into the final moves.
+    final_seconds: float = 0.0
+
+
+def run_trial(spec: Spec, target: Target, trial: Trial) -> Report:
+    """Run one trial, with this process's own copy of the target."""
+    spec = replace(spec, schedule=trial.schedule).with_target(target)
+    width = len(spec.statistics.names)
     values, estimates, drift, final_seconds = [], [], 0.0, 0.0
     began = time.perf_counter()
     if trial.runs_pairs:
@@ -34,10 +54,8 @@ def run_trial(adapted: Adapted, trial: Trial) -> Report:
                 values.append(pair.meeting_time)
                 estimates.append(pair.summary[:width])
     else:
-        rng, size = (
-            stream(trial.plan.seed, Purpose.PILOT, trial.number),
-            batch_size(spec, trial.size),
-        )
+        rng = stream(spec.schedule.seed, Purpose.PILOT, trial.number)
+        size = batch_size(spec, trial.size)
         while len(values) < trial.size:
             sweeps = run_sweeps(rng, spec, min(size, trial.size - len(values)))
             values.extend(sweeps.log_z)
@@ -46,26 +64,5 @@ def run_trial(adapted: Adapted, trial: Trial) -> Report:
             estimates.extend(summarise(rng, spec, sweeps.particles, sweeps.weights)[:, :width])
             final_seconds += time.perf_counter() - arrived
     seconds = time.perf_counter() - began
-    return Report(
-        np.array(values, dtype=float),
-        np.array(estimates).reshape(-1, width),
-        seconds,
-        drift,
-        final_seconds,
-    )
-
-
-def adapt(model: Target, **settings: Unpack[Options]) -> Spec:
-    """Adapt and tune in this process, exactly as a run with `pairs=` does on a cluster.
-
-    Takes the settings of `estimate`. Give the spec to `run_pair`.
-    """
-    given = Settings.parse(settings)
-    target = require_target(model)
-    with one_blas_thread():
-        adapted = adapt_target(target, given)
-        tuning = Tuner(given, adapted.outline).tune()
-        step = advance(tuning, None)
-        while not isinstance(step, Tuned):
-            step = advance(tuning, [run_trial(adapted, trial) for trial in step])
-    return Spec(adapted, step.plan)
+    table = np.array(estimates).reshape(-1, width)
+    return Report(np.array(values, dtype=float), table, seconds, drift, final_seconds)

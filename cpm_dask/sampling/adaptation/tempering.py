@@ -5,8 +5,8 @@ Its output is frozen. Later sweeps follow it blindly, which is what makes their 
 
 import math
 import time
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -15,10 +15,18 @@ from cpm_dask.errors import ModelError
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.random_streams import Purpose, stream
-from cpm_dask.sampling.schedule import Layout, Outline
-from cpm_dask.sampling.smc.initial_particles import Start, choose_start
-from cpm_dask.sampling.smc.summaries import fit_layout
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles, Stage, Target
+from cpm_dask.sampling.schedule import Schedule
+from cpm_dask.sampling.smc.initial_particles import choose_start
+from cpm_dask.sampling.smc.summaries import fit_statistics
+from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.target import (
+    LOG_LIKELIHOOD,
+    HasMixingStatistics,
+    Particles,
+    Stage,
+    Target,
+    target_for_method,
+)
 from cpm_dask.settings import Settings
 
 MOST_STEPS = 64
@@ -27,24 +35,10 @@ MOST_VALUES = 2**28  # In one population: 2 GiB.
 _FEWEST_PARTICLES = 32
 _GUESSED_STAGES = 12  # Still to come, at any time.
 _GUESSED_MOVES = 60  # A particle's moves in an adaptation, before any has been seen.
-_POOL = 256
+_POSTERIOR_DRAWS = 256
 _SLOWEST_PACE = 1 / 16
 _DRIFT_LIMIT = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Adapted:
-    """A target with its Feynman-Kac model."""
-
-    target: Target
-    start: Start
-    #: The temperatures below 1, and then temperature 1, for final moves and direct couplings.
-    stages: tuple[Stage, ...]
-    posterior: Stage
-    #: Draws near the posterior, from which a direct coupling starts its chains.
-    pool: Particles
-    layout: Layout
-    outline: Outline
+PILOT_STEPS = 2000
 
 
 class _Thresholds(NamedTuple):
@@ -61,21 +55,21 @@ def adapt_target(
     seconds: float | None = None,
     *,
     most_stages: int | None = None,
-) -> Adapted:
+) -> Spec:
     """Adapt. With `seconds` to spend and N₀ left open, N₀ follows the model's cost.
 
+    The schedule has the settings as given, first guesses for the rest, and k = l = 0.
     A warm-up gives `most_stages`, and jumps to temperature 1 in the last of them.
     """
-    if settings.method != "particle":
-        target = target.direct_coupling(settings.method)
-    advice = target.advice()
+    target = target_for_method(target, settings.method)
+    defaults = target.defaults()
     thresholds = _Thresholds(
-        settings.adapt_ess or advice.adapt_ess,
-        settings.adapt_correlation or advice.adapt_correlation,
+        settings.adapt_ess or defaults.adapt_ess,
+        settings.adapt_correlation or defaults.adapt_correlation,
         is_paced=settings.adapt_ess is None,
         most_stages=most_stages,
     )
-    count = settings.adapt_particles or advice.adapt_particles
+    count = settings.adapt_particles or defaults.adapt_particles
     probe = stream(settings.seed, Purpose.ADAPTATION, 1)
     width = target.draw_prior(probe, 2).shape[1]
     for name in ("particles", "adapt_particles"):
@@ -83,7 +77,7 @@ def adapt_target(
             raise ModelError(f"For this model, the limit on {name} is {MOST_VALUES // width:,}.")
     rng = stream(settings.seed, Purpose.ADAPTATION, 0)
     if seconds is None or settings.adapt_particles is not None:
-        return _adapt(rng, target, count, thresholds, math.inf)
+        return _adapt(rng, target, settings, count, thresholds, math.inf)
     began = time.perf_counter()
     for size in (_FEWEST_PARTICLES // 8, _FEWEST_PARTICLES, min(count, 8 * _FEWEST_PARTICLES)):
         tried = time.perf_counter()
@@ -92,19 +86,29 @@ def adapt_target(
         if time.perf_counter() - began > seconds / 200:
             break
     return _adapt(
-        rng, target, int(min(count, max(affordable, _FEWEST_PARTICLES))), thresholds, seconds
+        rng,
+        target,
+        settings,
+        int(min(count, max(affordable, _FEWEST_PARTICLES))),
+        thresholds,
+        seconds,
     )
 
 
 def _adapt(
-    rng: Generator, target: Target, count: int, thresholds: _Thresholds, allowance: float
-) -> Adapted:
+    rng: Generator,
+    target: Target,
+    settings: Settings,
+    count: int,
+    thresholds: _Thresholds,
+    allowance: float,
+) -> Spec:
     deadline = time.perf_counter() + allowance
     start, particles = choose_start(rng, target, count)
     if len(particles) < count:
         particles = particles[np.arange(count) % len(particles)]
     stages: list[Stage] = []
-    temperature, pace, climb = start.temperature, 1.0, 0.0
+    temperature, pace, gain = start.temperature, 1.0, 0.0
     seconds, moves = 0.0, 0
     while temperature < 1:
         if len(stages) == MOST_TEMPERATURES:
@@ -130,7 +134,7 @@ def _adapt(
         steps = _move_until_mixed(rng, target, particles, stage, thresholds.correlation)
         spent = time.perf_counter() - began
         seconds, moves = seconds + spent, moves + steps * count
-        climb += float(np.var(math.sqrt(temperature * (temperature - previous)) * before))
+        gain += float(np.var(math.sqrt(temperature * (temperature - previous)) * before))
         stages.append(stage._replace(steps=steps))
         # Particles that lag behind their target forget their start and yet keep drifting. Sweeps
         # would then agree on a wrong Z, so the temperature all but waits until they catch up.
@@ -141,28 +145,33 @@ def _adapt(
         if share < 1 and temperature < 1:
             count = max(int(count * share), min(count, _FEWEST_PARTICLES))
 
-    posterior = stages.pop()
-    counts = tuple(stage.steps for stage in stages)
-    return Adapted(
+    *counts, final_steps = (stage.steps for stage in stages)
+    is_direct = settings.method != "particle"
+    # As many final moves as the sweep had: at worst that doubles variance × time, and it
+    # mostly divides it by far more.
+    final_moves = 0 if is_direct else max(sum(counts), final_steps)
+    guesses: dict[str, Any] = {
+        "particles": 1 if is_direct else settings.particles or target.defaults().particles[0],
+        "final_moves": final_moves if settings.final_moves is None else settings.final_moves,
+        "adapt_particles": count,
+        "adapt_ess": thresholds.ess,
+        "adapt_correlation": thresholds.correlation,
+    } | {"burn_in": 0, "length": 0, "lag": 1, "max_steps": PILOT_STEPS}
+    schedule = Schedule(
+        **asdict(settings) | guesses,
+        start_temperature=start.temperature,
+        temperatures=tuple(stage.temperature for stage in stages[:-1]),
+        steps=tuple(counts),
+        final_steps=final_steps,
+        reweighting_gain=gain,
+    )
+    return Spec(
         target=target,
         start=start,
-        stages=tuple(stages),
-        posterior=posterior,
-        pool=particles[rng.permutation(count)[:_POOL]],
-        layout=fit_layout(tuple(target.names), target.statistics(particles)),
-        outline=Outline(
-            start_temperature=start.temperature,
-            temperatures=tuple(stage.temperature for stage in stages),
-            steps=counts,
-            final_steps=posterior.steps,
-            adapt_particles=count,
-            adapt_ess=thresholds.ess,
-            adapt_correlation=thresholds.correlation,
-            width=particles.shape[1],
-            particle_range=target.advice().particles,
-            climb=climb,
-            seconds_per_move=seconds / moves,
-        ),
+        proposals=tuple(stage.proposal for stage in stages),
+        posterior_draws=particles[rng.permutation(count)[:_POSTERIOR_DRAWS]],
+        statistics=fit_statistics(tuple(target.names), target.statistics(particles)),
+        schedule=schedule.but(pair_seconds=2 * schedule.moves_per_step * seconds / moves),
     )
 
 
@@ -223,7 +232,8 @@ def _has_drifted(before: Floats, after: Floats) -> bool:
 
 def _squashed(target: Target, particles: Particles) -> Floats:
     """The mixing statistics, squashed so that a few huge values cannot decide a correlation."""
-    values = np.column_stack([particles[:, LOG_LIKELIHOOD], target.mixing_statistics(particles)])
+    own = target.mixing_statistics if isinstance(target, HasMixingStatistics) else target.statistics
+    values = np.column_stack([particles[:, LOG_LIKELIHOOD], own(particles)])
     values = np.nan_to_num(values, posinf=1e300, neginf=-1e300)
     low, middle, high = np.quantile(
         values[:: max(1, len(values) // 256)], [0.05, 0.5, 0.95], axis=0
@@ -231,11 +241,3 @@ def _squashed(target: Target, particles: Particles) -> Floats:
     with np.errstate(over="ignore"):
         squashed: Floats = np.tanh((values - middle) / np.where(high > low, high - low, 1.0))
     return squashed
-
-
-def with_step_factor(adapted: Adapted, factor: int) -> Adapted:
-    """The same schedule with every step count multiplied."""
-    *stages, posterior = (
-        stage._replace(steps=stage.steps * factor) for stage in (*adapted.stages, adapted.posterior)
-    )
-    return replace(adapted, stages=tuple(stages), posterior=posterior)

@@ -11,6 +11,7 @@ from numpy.random import Generator
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, StatePair
+from cpm_dask.sampling.smc.summaries import add_cells, add_moments
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import Particles
 
@@ -24,13 +25,13 @@ class DirectKernel(CoupledKernel):
         self._spec = spec
 
     def start(self, rng: Generator) -> ChainState:
-        pool = self._spec.adapted.pool
-        return self._state(pool[[rng.integers(len(pool))]])
+        draws = self._spec.posterior_draws
+        return self._state(draws[[rng.integers(len(draws))]])
 
     def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
         poll()
         particle = np.array(state.path)
-        self._spec.target.move(rng, particle, self._spec.adapted.posterior)
+        self._spec.target.move(rng, particle, self._spec.final_stage)
         moved = self._state(particle)
         return moved, moved.summary
 
@@ -39,7 +40,7 @@ class DirectKernel(CoupledKernel):
 
     def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
         poll()
-        target, stage = self._spec.target, self._spec.adapted.posterior
+        target, stage = self._spec.target, self._spec.final_stage
         left, right = np.array(first.path), np.array(second.path)
         for done in range(stage.steps):
             if np.array_equal(left, right):  # From here on they stay together.
@@ -52,10 +53,9 @@ class DirectKernel(CoupledKernel):
         return np.empty((0, 2))
 
     def _state(self, particle: Particles) -> ChainState:
-        summariser = self._spec.summariser
-        summary = summariser.blank(1)
+        statistics = self._spec.statistics
+        summary = statistics.zeros(1)
         values = np.ascontiguousarray(self._spec.target.statistics(particle), dtype=np.float64)
-        summariser.add_moments(summary, values, _WHOLE_WEIGHT, 1.0)
-        summariser.add_cells(summary, values, _WHOLE_WEIGHT, 1.0)
-        summariser.check(summary)
+        add_moments(statistics, summary, values, _WHOLE_WEIGHT, 1.0)
+        add_cells(statistics, summary, values, _WHOLE_WEIGHT, 1.0)
         return ChainState(particle, 0.0, summary[0])

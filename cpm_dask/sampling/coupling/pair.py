@@ -45,18 +45,20 @@ class Chains:
     """A pair in progress. If a step is interrupted, `progress` is as it was before that step."""
 
     def __init__(self, spec: Spec, key: tuple[int, ...], progress: Progress | None = None) -> None:
-        plan = spec.plan
+        schedule = spec.schedule
         self.progress = progress or Progress()
         self._spec, self._index = spec, key[-1]
-        self._window = Window(plan.burn_in, plan.length, plan.lag)
-        self._width = len(spec.summariser.names)
-        self._rng = stream(plan.seed, *key, 0)
+        self._window = Window(schedule.burn_in, schedule.length, schedule.lag)
+        self._width = len(spec.statistics.names)
+        self._rng = stream(schedule.seed, *key, 0)
         if self.progress.random_state is not None:
             self._rng.bit_generator.state = self.progress.random_state
         memory = self.progress.memory
         memory.cursor = self.progress.cursor
         self._kernel: CoupledKernel = (
-            ParticleKernel(spec, key, memory) if plan.method == "particle" else DirectKernel(spec)
+            ParticleKernel(spec, key, memory)
+            if schedule.method == "particle"
+            else DirectKernel(spec)
         )
 
     @property
@@ -74,7 +76,7 @@ class Chains:
             leading, lagging = kernel.launch(rng, now.leading, now.first)
         elif now.lagging is None:
             leading, counted = kernel.step(rng, now.leading)
-        elif step > self._spec.plan.max_steps:
+        elif step > self._spec.schedule.max_steps:
             raise NeverMet(f"The chains of pair {self._index} had not met after {step - 1} steps.")
         else:
             leading, lagging = kernel.coupled_step(rng, now.leading, now.lagging)
@@ -107,14 +109,14 @@ class Chains:
                 place = trace[first : first + len(rows), chain]
                 place[:, 0], place[:, 1:] = zip(*rows, strict=True)
         trace[now.meeting_time :, 1] = trace[now.meeting_time :, 0]
-        trace[:, :, 1:] += self._spec.summariser.centre
-        if self._spec.plan.method != "particle":
+        trace[:, :, 1:] += self._spec.statistics.centre
+        if self._spec.schedule.method != "particle":
             trace[:, :, 0] = math.nan
         reports = self._kernel.reports()
         return Pair(
             index=self._index,
             meeting_time=now.meeting_time,
-            layout=self._spec.adapted.layout,
+            statistics=self._spec.statistics,
             summary=now.total,
             trace=trace,
             log_evidences=reports[:, 0],

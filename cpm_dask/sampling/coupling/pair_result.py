@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.schedule import Layout
+from cpm_dask.sampling.statistics import Statistics
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,7 +17,7 @@ class Pair:
     index: int
     #: τ: the first step at which the chains were equal.
     meeting_time: int
-    layout: Layout
+    statistics: Statistics
     #: H for the whole vector F.
     summary: Floats
     #: By step t and chain (X_t, then Y_{t−L}): log Z, then the statistics.
@@ -29,8 +29,8 @@ class Pair:
     @cached_property
     def estimate(self) -> dict[str, float]:
         """An unbiased estimate of each statistic's posterior mean, by name."""
-        means = self.layout.centre + self.summary[: len(self.layout.names)]
-        return dict(zip(self.layout.names, means.tolist(), strict=True))
+        means = self.statistics.centre + self.summary[: len(self.statistics.names)]
+        return dict(zip(self.statistics.names, means.tolist(), strict=True))
 
     @property
     def log_evidence(self) -> float:

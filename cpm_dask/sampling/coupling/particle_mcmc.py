@@ -39,15 +39,17 @@ class ParticleKernel(CoupledKernel):
     """Particle MCMC for one pair, which reads its unconditional sweeps from a stream."""
 
     def __init__(self, spec: Spec, key: tuple[int, ...], memory: Memory | None = None) -> None:
-        plan = spec.plan
+        schedule = spec.schedule
         self._spec, self._key, self._memory = spec, key, memory or Memory()
-        self._keep_paths = plan.pimh_probability < 1
+        self._keep_paths = schedule.pimh_probability < 1
         # The sweeps that the first l steps are expected to use: a count that no value influences.
-        self._evidence_sweeps = 1 + int(plan.pimh_probability * max(plan.length, plan.lag))
+        self._evidence_sweeps = 1 + int(
+            schedule.pimh_probability * max(schedule.length, schedule.lag)
+        )
         self._size = batch_size(spec, self._evidence_sweeps, keep_paths=self._keep_paths)
         compiled = None
         if self._keep_paths and isinstance(spec.target, CompilesSweeps):
-            compiled = spec.target.compiled_sweep(spec.stages, plan.particles)
+            compiled = spec.target.compiled_sweep(spec.stages, schedule.particles)
         self._sweep: Sweep = compiled or partial(
             conditional_sweep, TargetMover(spec.target, spec.stages)
         )
@@ -61,7 +63,7 @@ class ParticleKernel(CoupledKernel):
             return moved, moved.summary
         log_u, proposal = -rng.standard_exponential(), self._next_sweep()
         moved = accept(log_u, proposal, state)
-        if self._spec.plan.final_moves == 0:  # The paper's F.
+        if self._spec.schedule.final_moves == 0:  # The paper's F.
             return moved, moved.summary
         return moved, average_over_choice(proposal, state)
 
@@ -88,7 +90,7 @@ class ParticleKernel(CoupledKernel):
         return np.concatenate([self._memory.reports[number] for number in numbers])
 
     def _uses_pimh(self, rng: Generator) -> bool:
-        return not self._keep_paths or rng.random() < self._spec.plan.pimh_probability
+        return not self._keep_paths or rng.random() < self._spec.schedule.pimh_probability
 
     def _next_sweep(self) -> ChainState:
         number, place = divmod(self._memory.cursor, self._size)
@@ -98,7 +100,7 @@ class ParticleKernel(CoupledKernel):
         return self._memory.batch[place]
 
     def _run_batch(self, number: int) -> None:
-        rng = stream(self._spec.plan.seed, *self._key, 1 + number)
+        rng = stream(self._spec.schedule.seed, *self._key, 1 + number)
         sweeps = run_sweeps(rng, self._spec, self._size, keep_paths=self._keep_paths)
         summaries = summarise(rng, self._spec, sweeps.particles, sweeps.weights)
         self._memory.batch = [
@@ -122,11 +124,12 @@ class ParticleKernel(CoupledKernel):
         return [fresh if state.path is None else next(moved) for state in states]
 
     def _sweep_around(self, rng: Generator, paths: Floats) -> list[ChainState]:
-        spec, plan = self._spec, self._spec.plan
+        spec, schedule = self._spec, self._spec.schedule
         poll()
-        fresh, _ = draw_start(rng, spec.target, spec.adapted.start, 1, plan.particles - 1)
+        fresh, _ = draw_start(rng, spec.target, spec.start, 1, schedule.particles - 1)
+        is_systematic = schedule.resampling == "systematic"
         paths, particles, weights, log_z = self._sweep(
-            rng, paths, fresh, spec.increments, plan.resample_threshold, spec.is_systematic
+            rng, paths, fresh, spec.increments, schedule.resample_threshold, is_systematic
         )
         if log_z[0] == log_z[-1] and (
             len(paths) == 1

@@ -57,7 +57,7 @@ def draw_start(
 
 def choose_start(rng: Generator, target: Target, count: int) -> tuple[Start, Particles]:
     """Decide how sweeps begin, and return up to `count` equally weighted draws from there."""
-    if (advice := target.advice().rejection_start) is not None:
+    if (advice := target.defaults().rejection_start) is not None:
         return _tempered_start(rng, target, count, *advice)
     draws = target.draw_prior(rng, count)
     kept, trials = [_possible(draws)], count

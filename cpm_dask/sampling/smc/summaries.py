@@ -5,50 +5,34 @@ centre, and the share in each cell of its frozen histogram. All are plain expect
 coupled estimator makes every one of them unbiased.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cpm_dask.errors import ModelError
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiler import compiled, compiled_fast
-from cpm_dask.sampling.schedule import CELLS, Layout
+from cpm_dask.sampling.statistics import CELLS, Statistics
 
 MOST_HISTOGRAMS = 256
 
 
-class Summariser(NamedTuple):
-    """Adds populations to F, by a frozen layout."""
-
-    names: tuple[str, ...]
-    centre: Floats
-    binned: Integers
-    edges: Floats
-
-    @classmethod
-    def of(cls, layout: Layout) -> "Summariser":
-        """The summariser for a layout."""
-        return cls(layout.names, layout.centre, layout.binned, layout.edges)
-
-    def blank(self, sweeps: int) -> Floats:
-        """An F for each sweep, before anything is added. A sweep with Z = 0 keeps it."""
-        return np.zeros((sweeps, 2 * len(self.names) + CELLS * len(self.binned)))
-
-    def add_moments(self, summaries: Floats, values: Floats, weights: Floats, share: float) -> None:
-        """Add the weighted means and mean squares of each sweep's values, times `share`."""
-        _add_moments(summaries, values, weights, self.centre, share)
-
-    def add_cells(self, summaries: Floats, values: Floats, weights: Floats, share: float) -> None:
-        """Add each sweep's weighted histograms, times `share`."""
-        _add_cells(summaries, values, weights, self.binned, self.edges, share)
-
-    def check(self, summaries: Floats) -> None:
-        """Refuse statistics that were not finite where the posterior has mass."""
-        if (column := _first_not_finite(summaries, 2 * len(self.names))) >= 0:
-            _refuse(self.names[column % len(self.names)])
+def add_moments(
+    statistics: Statistics, summaries: Floats, values: Floats, weights: Floats, share: float
+) -> None:
+    """Add the weighted means and mean squares of each sweep's values, times `share`."""
+    _add_moments(summaries, values, weights, statistics.centre, share)
+    # A statistic must be finite wherever the posterior has mass.
+    if (column := _first_not_finite(summaries, 2 * len(statistics.names))) >= 0:
+        _refuse(statistics.names[column % len(statistics.names)])
 
 
-def fit_layout(names: tuple[str, ...], values: Floats) -> Layout:
+def add_cells(
+    statistics: Statistics, summaries: Floats, values: Floats, weights: Floats, share: float
+) -> None:
+    """Add each sweep's weighted histograms, times `share`."""
+    _add_cells(summaries, values, weights, statistics.binned, statistics.edges, share)
+
+
+def fit_statistics(names: tuple[str, ...], values: Floats) -> Statistics:
     """Freeze the centres and histogram cells, from draws of the statistics near the posterior."""
     for name, column in zip(names, values.T, strict=True):
         if not np.isfinite(column).all():
@@ -59,7 +43,7 @@ def fit_layout(names: tuple[str, ...], values: Floats) -> Layout:
     binned = [index for index, kind in enumerate(kinds) if kind in ("continuous", "integer")]
     binned = binned[:MOST_HISTOGRAMS]
     edges = [_edges(ordered[:, index], kinds[index] == "integer") for index in binned]
-    return Layout(
+    return Statistics(
         names=names,
         kinds=kinds,
         centre=centre,

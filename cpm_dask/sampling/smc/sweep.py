@@ -13,6 +13,7 @@ from numpy.random import Generator
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.sampling.smc.initial_particles import draw_start
+from cpm_dask.sampling.smc.summaries import add_cells, add_moments
 from cpm_dask.sampling.smc.weights import (
     add_mean_log_likelihood,
     choose_one_each,
@@ -45,8 +46,8 @@ class Sweeps(NamedTuple):
 
 def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = False) -> Sweeps:
     """Run independent sweeps. One whose weights all vanish ends with Z = 0; it is not redrawn."""
-    count = spec.plan.particles
-    particles, log_start = draw_start(rng, spec.target, spec.adapted.start, sweeps, count)
+    count = spec.schedule.particles
+    particles, log_start = draw_start(rng, spec.target, spec.start, sweeps, count)
     log_weights = np.full((sweeps, count), -math.log(count))
     weights, log_z, drift = np.empty((sweeps, count)), np.zeros(sweeps), np.zeros(sweeps)
     history: list[tuple[Particles, Integers]] = []
@@ -55,13 +56,13 @@ def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = Fa
         poll()
         ancestors = np.empty(sweeps * count, np.int64)
         reweight_and_resample(
-            rng, particles, increment, threshold, spec.is_systematic,
+            rng, particles, increment, threshold, spec.schedule.resampling == "systematic",
             log_weights, weights, log_z, ancestors,
         )  # fmt: skip
         return ancestors
 
     for stage, increment in zip(spec.stages, spec.increments, strict=False):
-        ancestors = advance(increment, spec.plan.resample_threshold)
+        ancestors = advance(increment, spec.schedule.resample_threshold)
         if keep_paths:
             history.append((particles, ancestors))
         particles = particles.take(ancestors, axis=0)
@@ -87,9 +88,9 @@ def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats)
     The final moves leave the posterior invariant, so the average along them has the same limit as
     the paper's F. They recover the effort spent on the way there, as waste-free SMC does.
     """
-    target, summariser, moves = spec.target, spec.summariser, spec.plan.final_moves
-    summaries = summariser.blank(len(weights))
-    rounds = min(math.ceil(moves / spec.adapted.posterior.steps), _MOST_ROUNDS)
+    target, statistics, moves = spec.target, spec.statistics, spec.schedule.final_moves
+    summaries = statistics.zeros(len(weights))
+    rounds = min(math.ceil(moves / spec.final_stage.steps), _MOST_ROUNDS)
     histograms = rounds // _ROUNDS_PER_HISTOGRAM + 1
     for done in range(rounds + 1):
         if done == 1:
@@ -99,12 +100,11 @@ def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats)
         if done > 0:
             poll()
             steps = moves * done // rounds - moves * (done - 1) // rounds
-            target.move(rng, particles, spec.adapted.posterior._replace(steps=steps))
+            target.move(rng, particles, spec.final_stage._replace(steps=steps))
         values = np.ascontiguousarray(target.statistics(particles), dtype=np.float64)
-        summariser.add_moments(summaries, values, weights, 1 / (rounds + 1))
+        add_moments(statistics, summaries, values, weights, 1 / (rounds + 1))
         if (rounds - done) % _ROUNDS_PER_HISTOGRAM == 0:
-            summariser.add_cells(summaries, values, weights, 1 / histograms)
-    summariser.check(summaries)
+            add_cells(statistics, summaries, values, weights, 1 / histograms)
     return summaries
 
 
@@ -113,10 +113,10 @@ def batch_size(spec: Spec, sweeps: int, *, keep_paths: bool = False) -> int:
 
     A pair cannot be paused inside a batch, so a batch of costly sweeps is also kept short.
     """
-    width = spec.adapted.outline.width
+    width = spec.posterior_draws.shape[1]
     particles = min(
-        spec.target.advice().batch_particles,
+        spec.target.defaults().batch_particles,
         _BATCH_VALUES // (width * (len(spec.stages) + 1 if keep_paths else 1)),
-        _BATCH_WORK // (width * (1 + sum(spec.steps) + spec.plan.final_moves)),
+        _BATCH_WORK // (width * (1 + sum(spec.steps) + spec.schedule.final_moves)),
     )
-    return math.ceil(sweeps / math.ceil(sweeps / max(1, particles // spec.plan.particles)))
+    return math.ceil(sweeps / math.ceil(sweeps / max(1, particles // spec.schedule.particles)))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from distributed import Client
 
 from cpm_dask.errors import InputError, TrustWarning
-from cpm_dask.sampling.target import Target, require_target
+from cpm_dask.sampling.target import Target, require_target, target_for_method
 from cpm_dask.service.client.connection import Connection
 from cpm_dask.service.client.local_cluster import start_cluster, stop_cluster
 from cpm_dask.service.client.run import Run
@@ -64,8 +64,7 @@ def submit(
     if location is not None and location.is_local and client is None:
         refuse_occupied(location)
     target = require_target(model)
-    if given.method != "particle":
-        target.direct_coupling(given.method)
+    target_for_method(target, given.method)
     new = NewRun(name, pack(target), target.describe(), given)
     return _start(location, goal, new, client, workers, dashboard_address)
 

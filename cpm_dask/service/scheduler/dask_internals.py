@@ -41,7 +41,7 @@ class _EstimatesHandler(web.RequestHandler):
         self._runs = runs
 
     async def get(self) -> None:
-        # Findings never change, so a thread can write out thousands of them while the loop goes on.
+        # Estimates never change, so a thread can write out thousands while the loop goes on.
         found = {name: run.findings for name, run in self._runs().items()}
         body = await asyncio.to_thread(
             lambda: json.dumps({name: findings.to_json() for name, findings in found.items()})

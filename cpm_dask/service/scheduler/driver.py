@@ -8,12 +8,12 @@ from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
-from cpm_dask.analysis.estimates import find
+from cpm_dask.analysis.estimates import compute_estimates
 from cpm_dask.analysis.lane_rule import Failure
 from cpm_dask.analysis.live import LiveRun, Span
-from cpm_dask.analysis.running_sums import Tally
+from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.errors import CpmError, InputError, ModelError, NeverMet, RunError
-from cpm_dask.sampling.adaptation.tuning import Clock, Tuned, Tuner, advance
+from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.service.messages import Adaptation, Request
 from cpm_dask.service.scheduler.dispatcher import Dispatcher
 from cpm_dask.service.scheduler.open_run import OpenRun
@@ -23,7 +23,6 @@ from cpm_dask.service.scheduler.worker_pool import WorkerPool
 logger = logging.getLogger(__name__)
 
 _TICK = 0.25
-_ADAPTATION_SHARE = 0.2
 #: A late lane opens only with this many expected pairs' time left, and a moment to warm up.
 _LATE_LANE_PAIRS, _WARM_UP_SECONDS = 3.0, 3.0
 #: With this many failures, and more of them than finished pairs, there is no point in going on.
@@ -39,7 +38,9 @@ class Driver:
         self, opened: OpenRun, request: Request, pool: WorkerPool, share: Callable[[], int]
     ) -> None:
         self.facts, self.location = opened.facts, opened.keeper.location
-        self.live = LiveRun(self.facts, find(self.facts, opened.tally), str(self.location))
+        self.live = LiveRun(
+            self.facts, compute_estimates(self.facts, opened.tally), str(self.location)
+        )
         self.error: CpmError | None = None
         self.has_ended = asyncio.Event()
         self._opened, self._pool, self._share = opened, pool, share
@@ -119,7 +120,7 @@ class Driver:
         while True:
             await asyncio.sleep(min(_TICK, self._seconds_left))
             self._dispatch()
-            self.live.publish(find(self.facts, self._opened.tally))
+            self.live.publish(compute_estimates(self.facts, self._opened.tally))
 
     def _tick(self) -> None:
         """Advance the run's clock, and credit the lanes."""
@@ -132,7 +133,7 @@ class Driver:
 
     async def _prepare_and_sample(self) -> None:
         facts, opened, pool = self.facts, self._opened, self._pool
-        name = await pool.broadcast("spec" if facts.outline else "model", opened.payload)
+        name = await pool.broadcast("spec" if facts.schedule else "model", opened.payload)
         warm_ups = [
             pool.run("warm", number, name, workers=[worker], allow_other_workers=True)
             for number, worker in enumerate(pool.threads)
@@ -143,41 +144,23 @@ class Driver:
             self._clock_runs, warm_ups = True, []
         for warm_up in warm_ups:
             self._spawn(warm_up)
-        if facts.outline is None:
-            name = await self._adapt(name)
-        if facts.plan is None:
-            facts.phase = "tuning"
-            tuned = await self._tune(name)
-            facts.roster.count = tuned.pairs or facts.goal.pairs
-        else:
-            tuned = Tuned(facts.plan, facts.pair_seconds, None)
-        await self._updater.open_for_pairs(tuned.plan, tuned.pair_seconds)
+        if (schedule := facts.schedule) is None:
+            name, schedule = await self._adapt(name)
+            facts.roster.count = schedule.pairs or facts.goal.pairs
+        await self._updater.open_for_pairs(schedule)
         self._tick()
         self._pairs_broadcast, self._dispatcher = name, Dispatcher(facts.roster, only=opened.only)
         self._dispatch(is_first=True)
 
-    async def _adapt(self, name: str) -> str:
-        facts, left = self.facts, self._seconds_left
-        seconds = None if left == math.inf else _ADAPTATION_SHARE * left
-        adaptation: Adaptation = await self._pool.run_delayed("adapt", name, seconds)
-        await self._updater.write(partial(self._opened.keeper.save_adaptation, *adaptation))
-        facts.layout, facts.outline = adaptation.layout, adaptation.outline
-        self._opened.tally = Tally(facts.layout)
-        return await self._pool.broadcast("spec", adaptation.spec)
-
-    async def _tune(self, name: str) -> Tuned:
-        facts, clock = self.facts, None
-        assert facts.outline is not None
-        if facts.goal.budget is not None:
-            clock = Clock(lambda: max(self._seconds_left, 0.0), lambda: max(1, self._share()))
-        tuning = Tuner(facts.requested, facts.outline, clock).tune(facts.goal.target_mcse)
-        step = advance(tuning, None)
-        while not isinstance(step, Tuned):
-            trials = (self._pool.run("pilot", trial.number, name, trial) for trial in step)
-            reports = await asyncio.gather(*trials)
-            self._tick()
-            step = advance(tuning, reports)
-        return step
+    async def _adapt(self, name: str) -> tuple[str, Schedule]:
+        facts = self.facts
+        arguments = (name, self._seconds_left, facts.goal.target_mcse)
+        adaptation: Adaptation = await self._pool.run_delayed("adapt", *arguments)
+        spec, statistics, schedule = adaptation
+        await self._updater.write(partial(self._opened.keeper.save_adaptation, spec, statistics))
+        facts.statistics = statistics
+        self._opened.tally = RunningSums(statistics)
+        return await self._pool.broadcast("spec", spec), schedule
 
     def _dispatch(self, *, is_first: bool = False) -> None:
         """Stop if it is time to, and otherwise fill the free threads."""
@@ -195,7 +178,7 @@ class Driver:
 
     async def _run_pair(self, dispatcher: Dispatcher, lane: int, index: int) -> None:
         facts, roster, started = self.facts, self.facts.roster, self.live.running[index]
-        arguments = (self._pairs_broadcast, facts.plan, index, roster.open[index], started)
+        arguments = (self._pairs_broadcast, index, roster.open[index], started)
         failure = None
         try:
             record = await self._pool.run("pair", index, *arguments)
@@ -246,7 +229,7 @@ class Driver:
         except Exception as error:
             self._fail(error)
         facts.phase = self._final_phase
-        live.publish(findings or find(facts, self._opened.tally))
+        live.publish(findings or compute_estimates(facts, self._opened.tally))
 
     @property
     def _final_phase(self) -> str:

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 from importlib import metadata
 from platform import python_version
 
-from cpm_dask.analysis.run_state import RunFacts
-from cpm_dask.analysis.running_sums import Tally
+from cpm_dask.analysis.run_state import RunState
+from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.errors import InputError, StoreError
 from cpm_dask.service.messages import NewRun, Request
 from cpm_dask.settings import Goal
@@ -26,9 +26,9 @@ class OpenRun:
     """A store that is held, with all that its run has done so far."""
 
     keeper: Keeper
-    facts: RunFacts
-    tally: Tally
-    #: The packed model, or once `facts.outline` is set, the adapted one.
+    facts: RunState
+    tally: RunningSums
+    #: The packed model, or once `facts.schedule` is set, the spec.
     payload: bytes
     compactor: Compactor = field(default_factory=Compactor)
     #: The pairs to finish, if the run is resumed for nothing more.
@@ -57,7 +57,7 @@ def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collectio
     versions = {"cpm-dask": __version__, "python": python_version()}
     for package in ("numpy", "scipy", "numba", "distributed", "zarr"):
         versions[package] = metadata.version(package)
-    facts = RunFacts(
+    facts = RunState(
         name=name,
         nonce=secrets.token_hex(16),
         created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -67,7 +67,7 @@ def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collectio
         goal=goal,
     )
     location = location or Location(tempfile.mkdtemp(prefix="cpm-", suffix=".zarr"))
-    return OpenRun(Keeper.create(location, facts, new.model), facts, Tally(None), new.model)
+    return OpenRun(Keeper.create(location, facts, new.model), facts, RunningSums(None), new.model)
 
 
 def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> OpenRun:
@@ -81,7 +81,7 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
             f"The model in {location} is code for Python {'.'.join(made_with)}, and this cluster "
             f"has {python_version()}. Resume it there; load works on any."
         )
-    key = format.MODEL if before.outline is None else format.SPEC
+    key = format.MODEL if before.schedule is None else format.SPEC
     if (payload := format.read_sealed(location, key)) is None:
         raise Damaged(f"The store {location} has lost {key}, so it can be read but not resumed.")
     keeper, reader = Keeper.take_over(location)
@@ -91,8 +91,8 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
     if goal is not None:
         roster.count = goal.pairs
     facts.error = None
-    facts.phase = "sampling" if facts.plan else "tuning" if facts.outline else "adapting"
-    opened = OpenRun(keeper, facts, Tally(facts.layout), payload)
+    facts.phase = "sampling" if facts.schedule else "adapting"
+    opened = OpenRun(keeper, facts, RunningSums(facts.statistics), payload)
     again = {index: failure.lane for index, failure in roster.failed.items()}
     # Reading a large store can take longer than a driver may be silent.
     with keeper.beating(facts.state_json()):
@@ -109,10 +109,10 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
     return opened
 
 
-def _next_goal(facts: RunFacts, goal: Goal | None) -> Goal:
+def _next_goal(facts: RunState, goal: Goal | None) -> Goal:
     """The goal on the run's own clock."""
     if goal is None:
-        if facts.plan is None and facts.goal.budget and facts.goal.budget <= facts.elapsed:
+        if facts.schedule is None and facts.goal.budget and facts.goal.budget <= facts.elapsed:
             raise InputError(
                 "The run's budget ended before any pair began. Give it a further budget, or a "
                 "number of pairs."

@@ -7,11 +7,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-from cpm_dask.analysis.estimates import Findings
+from cpm_dask.analysis.estimates import Estimates
 from cpm_dask.analysis.records import COLUMN
 from cpm_dask.errors import StoreError
+from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.service.scheduler.open_run import OpenRun
-from cpm_dask.settings import Plan
 from cpm_dask.store.keeper import HEARTBEAT
 from cpm_dask.store.location import patiently
 from cpm_dask.store.reader import StoreReader
@@ -65,11 +65,11 @@ class StoreUpdater:
             asyncio.create_task(repeat(self._beat, self._is_closed)),
         ]
 
-    async def open_for_pairs(self, plan: Plan, pair_seconds: float) -> None:
-        """Prepare the arrays, and then put the plan in the state, before any pair follows it."""
+    async def open_for_pairs(self, schedule: Schedule) -> None:
+        """Prepare the arrays, then put the schedule in the state, before any pair follows it."""
         facts = self._facts
-        await self.write(partial(self._keeper.open_for_pairs, replace(facts, plan=plan)))
-        facts.plan, facts.pair_seconds, facts.phase = plan, pair_seconds, "sampling"
+        await self.write(partial(self._keeper.open_for_pairs, replace(facts, schedule=schedule)))
+        facts.schedule, facts.phase = schedule, "sampling"
         await self._beat()
 
     async def _beat(self) -> None:
@@ -78,16 +78,16 @@ class StoreUpdater:
 
     async def _compact(self, *, everything: bool) -> None:
         roster = self._facts.roster
-        count = len(self._facts.layout.names) if self._facts.layout else 0
+        count = len(self._facts.statistics.names) if self._facts.statistics else 0
         for block, records in self._compactor.due(roster, everything=everything).items():
             await self.write(partial(self._keeper.compact, block, records, roster.started, count))
             self._compactor.forget(block)
 
-    async def close(self, phase: str, *, discard: bool) -> Findings | None:
+    async def close(self, phase: str, *, discard: bool) -> Estimates | None:
         """Leave the store whole, and return what `load` will find in it; or remove an empty one."""
         keeper, facts = self._keeper, replace(self._facts, phase=phase)
 
-        def conclude() -> Findings:
+        def conclude() -> Estimates:
             keeper.require_lease()
             reader = StoreReader(keeper.location)
             reader.facts = facts

@@ -18,17 +18,14 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.blas_threads import one_blas_thread
 from cpm_dask.numerics.cancellation import Cancelled, Watch, poll, watching
 from cpm_dask.numerics.random_streams import Purpose
-from cpm_dask.sampling.adaptation.pilot import run_trial
-from cpm_dask.sampling.adaptation.tempering import Adapted, adapt_target
-from cpm_dask.sampling.adaptation.trials import Report, Trial
+from cpm_dask.sampling.adaptation.executor import LocalExecutor
+from cpm_dask.sampling.adaptation.tuning import tune
 from cpm_dask.sampling.adaptation.warm_up import warm_up
 from cpm_dask.sampling.coupling.pair import Chains
-from cpm_dask.sampling.schedule import moves_per_step
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.service.broadcast import Broadcast
 from cpm_dask.service.messages import Adaptation, Reply, RunConfig, software
 from cpm_dask.service.pickling import pack
-from cpm_dask.settings import Plan
 from cpm_dask.store.location import patiently
 from cpm_dask.store.pairs import PairWriter, require_shared
 
@@ -57,7 +54,7 @@ class TaskContext:
 
     @property
     def payload(self) -> Any:
-        """The model or the adapted model, on a worker that is checked and warmed up."""
+        """The model or the spec, on a worker that is checked and warmed up."""
         return self.once("payload", self._prepare)
 
     def _prepare(self) -> Any:
@@ -73,9 +70,7 @@ class TaskContext:
             ) from error
         one_blas_thread()  # A worker without a nanny would use every core for each pair.
         with watching(Watch(self.watch.should_stop)):
-            warm_up(
-                payload.target if isinstance(payload, Adapted) else payload, self.config.settings
-            )
+            warm_up(payload.target if isinstance(payload, Spec) else payload, self.config.settings)
         return payload
 
 
@@ -104,18 +99,20 @@ def warm(context: TaskContext) -> bool:
     return context.payload is not None
 
 
-def adapt(context: TaskContext, seconds: float | None) -> Adaptation:
-    """Algorithm 1."""
-    adapted = adapt_target(context.payload, context.config.settings, seconds)
-    return Adaptation(pack(adapted), adapted.layout, adapted.outline)
+def adapt(context: TaskContext, seconds: float, target_mcse: float | None) -> Adaptation:
+    """Algorithm 1 and the tuning."""
+    deadline = time.monotonic() + seconds
+
+    class TimedExecutor(LocalExecutor):
+        def seconds_left(self) -> float:
+            return deadline - time.monotonic()
+
+    target = context.payload
+    spec = tune(target, context.config.settings, target_mcse, TimedExecutor(target))
+    return Adaptation(pack(spec), spec.statistics, spec.schedule)
 
 
-def pilot(context: TaskContext, trial: Trial) -> Report:
-    """One trial of the pilot."""
-    return run_trial(context.payload, trial)
-
-
-def pair(context: TaskContext, plan: Plan, index: int, lane: int, started: float) -> Floats:
+def pair(context: TaskContext, index: int, lane: int, started: float) -> Floats:
     """Run one coupled pair and commit it to the store. The value is its record."""
     config, _ = context.config, context.payload
     writer = context.once(
@@ -123,16 +120,16 @@ def pair(context: TaskContext, plan: Plan, index: int, lane: int, started: float
     )
     record = context.in_store(lambda: writer.committed(index))
     if record is None:
-        record = _compute(context, writer, plan, index)
+        record = _compute(context, writer, index)
     record[COLUMN["lane"]], record[COLUMN["started"]] = lane, started
     context.in_store(lambda: writer.commit(record))
     context.in_store(lambda: writer.drop_checkpoint(index))
     return record
 
 
-def _compute(context: TaskContext, writer: PairWriter, plan: Plan, index: int) -> Floats:
+def _compute(context: TaskContext, writer: PairWriter, index: int) -> Floats:
     """Go on from the pair's checkpoint if it has one, and leave one if told to stop."""
-    spec, watch = context.once("spec", lambda: Spec(context.payload, plan)), context.watch
+    spec, watch = context.payload, context.watch
     progress, earlier = None, 0.0
     if saved := context.in_store(lambda: writer.load_checkpoint(index)):
         # Another release's checkpoint may not load. Starting over ends in the same bits.
@@ -153,15 +150,16 @@ def _compute(context: TaskContext, writer: PairWriter, plan: Plan, index: int) -
         raise
     seconds = earlier + time.monotonic() - began
     context.in_store(lambda: writer.write(outcome))
-    apart = (outcome.meeting_time - plan.lag) * (
-        1 - plan.pimh_probability * (plan.method == "particle")
+    schedule = spec.schedule
+    apart = (outcome.meeting_time - schedule.lag) * (
+        1 - schedule.pimh_probability * (schedule.method == "particle")
     )
     return make_record(
         outcome,
         lane=0,
         started=0,
         seconds=seconds,
-        moves=round((len(outcome.trace) + apart) * moves_per_step(plan, spec.adapted.outline)),
+        moves=round((len(outcome.trace) + apart) * schedule.moves_per_step),
         draws=watch.draws,
         approximate_draws=watch.approximate_draws,
     )

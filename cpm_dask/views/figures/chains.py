@@ -9,7 +9,7 @@ import pandas as pd
 from bokeh import models, palettes
 from bokeh.models.annotations.geometry import Span
 
-from cpm_dask.settings import Plan
+from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.views.figures import canvas
 from cpm_dask.views.figures.canvas import Figure
 
@@ -48,7 +48,7 @@ class MeetingTimes:
         self._rule, self._caption = _add_rule(plot), canvas.Caption(plot, columns=58)
         canvas.add_hover(plot, [bars], {"τ": "@first to @last", "pairs": "@pairs{0,0}"})
 
-    def show(self, counts: Mapping[int, int], plan: Plan | None) -> None:
+    def show(self, counts: Mapping[int, int], schedule: Schedule | None) -> None:
         """`counts` gives the pairs that met at each τ."""
         times, pairs = np.array(list(counts), dtype=int), np.array(list(counts.values()))
         earliest, latest = min(counts, default=0), max(counts, default=0)
@@ -59,12 +59,12 @@ class MeetingTimes:
             self._source, left=first - 0.5 + 0.08 * width, right=first - 0.5 + 0.92 * width,
             first=first, last=first + width - 1, pairs=heights,
         )  # fmt: skip
-        if plan is None or not counts:
+        if schedule is None or not counts:
             self._rule.location = None
             canvas.put(self._reach, x=[])
             self._caption.show("No pair has met yet.")
             return
-        limit = plan.burn_in + plan.lag
+        limit = schedule.burn_in + schedule.lag
         self._rule.location = limit + 0.5
         canvas.put(self._reach, x=[earliest - 1, max(latest, limit) + 1])
         self._caption.show(
@@ -74,7 +74,7 @@ class MeetingTimes:
         )
 
 
-def total_variation(bound: pd.Series, plan: Plan) -> Figure:
+def total_variation(bound: pd.Series, schedule: Schedule) -> Figure:
     """`Result.total_variation_bound`, with the burn-in."""
     plot = canvas.new_figure(
         "Distance from the posterior", x_axis_label="outer step", y_axis_label="total variation ≤"
@@ -82,20 +82,22 @@ def total_variation(bound: pd.Series, plan: Plan) -> Figure:
     source = models.ColumnDataSource({"step": bound.index.to_numpy(), "bound": bound.to_numpy()})
     line = plot.line("step", "bound", source=source, color=canvas.BLUE, line_width=2)
     plot.scatter("step", "bound", source=source, color=canvas.BLUE, size=6 * (len(bound) < 60))
-    plot.scatter([0, plan.burn_in + 1], [0, 0], alpha=0)
+    plot.scatter([0, schedule.burn_in + 1], [0, 0], alpha=0)
     canvas.whole_ticks(plot.xaxis)
-    _add_rule(plot, plan.burn_in)
+    _add_rule(plot, schedule.burn_in)
     canvas.Caption(
         plot,
         "An upper bound on one chain's distance from the posterior, estimated from the meeting "
-        f"times. Above 1 it says nothing. Dashed: the burn-in, {plan.burn_in}. The estimates are "
-        "unbiased whatever distance remains.",
+        f"times. Above 1 it says nothing. Dashed: the burn-in, {schedule.burn_in}. The estimates "
+        "are unbiased whatever distance remains.",
     )
     canvas.add_hover(plot, [line], {"step": "@step", "bound": "@bound"}, mode="vline")
     return plot
 
 
-def variance_time(name: str, table: pd.DataFrame, plan: Plan, used: int, pairs: int) -> Figure:
+def variance_time(
+    name: str, table: pd.DataFrame, schedule: Schedule, used: int, pairs: int
+) -> Figure:
     """`Result.variance_time`, from `used` of the run's `pairs`: a line for each burn-in."""
     plot = canvas.new_figure(
         f"Variance × time of {canvas.label(name, 40)}",
@@ -117,8 +119,9 @@ def variance_time(name: str, table: pd.DataFrame, plan: Plan, used: int, pairs: 
     plot.xaxis.formatter = models.NumeralTickFormatter(format="0,0.[0]")
     source_note = f"the first {used:,} of {pairs:,}" if used < pairs else f"{used:,}"
     note = (
-        f"Lower is more efficient. This run used k = {plan.burn_in} and l = {plan.length}. From "
-        f"the traces of {source_note} pairs; a pair's time is taken in proportion to its steps."
+        f"Lower is more efficient. This run used k = {schedule.burn_in} and "
+        f"l = {schedule.length}. From the traces of {source_note} pairs; a pair's time is taken "
+        "in proportion to its steps."
     )
     if hidden := len(table) - len(drawn):
         note += f" {hidden} points of zero or unknown variance have no place on this scale."

@@ -3,7 +3,7 @@
 import numpy as np
 from bokeh import models
 
-from cpm_dask.analysis.run_state import RunFacts
+from cpm_dask.analysis.run_state import RunState
 from cpm_dask.views.figures import canvas
 
 
@@ -40,25 +40,24 @@ class Temperatures:
         fields = {"stage": "@stage", "α": "@temperature", "moves": "@moves"}
         canvas.add_hover(plot, [points], fields, mode="vline")
 
-    def show(self, facts: RunFacts) -> None:
+    def show(self, facts: RunState) -> None:
         """Draw a run's schedule, if it has one yet."""
-        outline, plan = facts.outline, facts.plan
-        if outline is None:
+        schedule = facts.schedule
+        if schedule is None:
             canvas.put(self._source, stage=[], temperature=[], moves=[])
             self._caption.show("The adaptation has not chosen the temperatures yet.")
             return
-        count = len(outline.temperatures)
-        factor, final_moves = (plan.step_factor, plan.final_moves) if plan else (1, 0)
-        moves = np.append(factor * np.array(outline.steps), final_moves)
+        count = len(schedule.temperatures)
+        moves = np.array([*schedule.steps, schedule.final_moves])
         canvas.put(
             self._source,
             stage=np.arange(1, count + 2),
-            temperature=[*outline.temperatures, 1.0],
+            temperature=[*schedule.temperatures, 1.0],
             moves=moves,
         )
         self._moves.end = 1.3 * float(moves.max(initial=1))
         note = (
-            f"A sweep goes from α = {outline.start_temperature:.3g} to the posterior, α = 1, by "
+            f"A sweep goes from α = {schedule.start_temperature:.3g} to the posterior, α = 1, by "
             f"way of {count} temperature{'' if count == 1 else 's'}."
         )
         if facts.requested.method != "particle":

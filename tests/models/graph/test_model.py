@@ -127,7 +127,7 @@ def test_equal_rows_stay_equal_in_a_coupled_move_whatever_the_other_rows_do():
 
 def test_the_rejection_start_is_bounded_by_the_largest_likelihood():
     y = ((WINE - WINE.mean()) / WINE.std()).to_numpy()
-    bound, _ = GaussianGraph(WINE).advice().rejection_start
+    bound, _ = GaussianGraph(WINE).defaults().rejection_start
     assert bound == pytest.approx(oracle.log_likelihood(np.linalg.inv(y.T @ y / len(y)), y))
 
 
@@ -136,12 +136,12 @@ def test_the_rejection_start_is_bounded_by_the_largest_likelihood():
 )
 def test_an_unbounded_likelihood_starts_from_the_prior_and_runs(table):
     model = GaussianGraph(table)
-    assert model.advice().rejection_start is None
+    assert model.defaults().rejection_start is None
     window = {"burn_in": 0, "length": 0, "lag": 1}
     spec = cpm.adapt(
         model, seed=1, adapt_particles=32, adapt_correlation=0.9, particles=16, **window
     )
-    assert spec.adapted.start.temperature == 0
+    assert spec.start.temperature == 0
     estimate = cpm.run_pair(spec, 0).estimate
     assert np.isfinite(list(estimate.values())).all()
     if "again" in table:

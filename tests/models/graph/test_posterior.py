@@ -66,10 +66,10 @@ def test_virginica_agrees_closely_for_any_share_of_pimh(kernel, pimh_probability
 
 def test_the_rejection_start_changes_neither_estimates_nor_evidence():
     class Started(GaussianGraph):
-        def advice(self):
+        def defaults(self):
             y = VIRGINICA.to_numpy()
             bound = oracle.log_likelihood(np.linalg.inv(y.T @ y / len(y)), y)
-            return super().advice()._replace(rejection_start=(bound, 0.1))
+            return super().defaults()._replace(rejection_start=(bound, 0.1))
 
     assert_virginica(run_pairs(Started(VIRGINICA, transform="none"), 60, **SHORT), "size")
 

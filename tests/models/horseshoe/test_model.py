@@ -89,9 +89,9 @@ def test_the_two_scale_coupling_has_no_bias_from_a_wrong_start():
     model, truth = Horseshoe(X, Y, transform="none"), posterior(X, Y)
     spec = cpm.adapt(model, method="two-scale", burn_in=0, length=0, lag=3, **QUICK)
     wrong = Horseshoe(X, -3 * Y, transform="none")
-    spec.adapted.pool[:] = cpm.adapt(
+    spec.posterior_draws[:] = cpm.adapt(
         wrong, particles=8, burn_in=0, length=0, lag=1, **QUICK
-    ).adapted.pool
+    ).posterior_draws
     pairs = [cpm.run_pair(spec, index) for index in range(500)]
     assert_estimates(pairs, {name: truth[name] for name in model.names})
     assert abs(z_score([pair.trace[0, 0, 1] for pair in pairs], truth["beta[0]"]["mean"])) > 20

@@ -125,7 +125,7 @@ def crude_direct_pairs(model, method, count, lag):
     spec = cpm.adapt(
         model, seed=1, method=method, burn_in=0, length=0, lag=lag, adapt_correlation=0.99
     )
-    pool = spec.adapted.pool
+    pool = spec.posterior_draws
     pool[:] = pool[pool[:, 2].argmin()]
     return [cpm.run_pair(spec, index) for index in range(count)]
 

@@ -39,5 +39,5 @@ def test_a_stricter_correlation_takes_more_steps():
 
 def test_the_adaptation_shrinks_when_it_has_no_time():
     target = require_target(problems.normal()[0])
-    sizes = [adapt_target(target, Settings(1), s).outline.adapt_particles for s in (1e-6, 1e6)]
+    sizes = [adapt_target(target, Settings(1), s).schedule.adapt_particles for s in (1e-6, 1e6)]
     assert sizes == [32, 2048]

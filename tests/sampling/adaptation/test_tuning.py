@@ -1,65 +1,80 @@
 """The tuner, against a made-up sampler whose spread of log Z and cost are known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import cpm_dask as cpm
-from cpm_dask.sampling.adaptation.trials import Report
-from cpm_dask.sampling.adaptation.tuning import Clock, Tuned, Tuner, advance, simulate_pimh_delays
-from cpm_dask.sampling.schedule import Outline, moves_per_step
+from cpm_dask.sampling.adaptation.executor import LocalExecutor
+from cpm_dask.sampling.adaptation.pilot import Report
+from cpm_dask.sampling.adaptation.tuning import Tuner, simulate_pimh_delays
+from cpm_dask.sampling.schedule import Schedule
+from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.target import Defaults
 from cpm_dask.settings import Settings
 from tests import problems
 
 SECONDS_PER_MOVE = 1e-6
-OUTLINE = Outline(0.0, (0.1, 0.5), (5, 5), 2, 1000, 0.7, 0.5, 3, (128, 8192), 1.0, SECONDS_PER_MOVE)
+FIRST = Schedule(
+    1, "particle", 128, 1.0, 0, 0, 1, "systematic", 0.5, 10, 2000, 1000, 0.7, 0.5,
+    temperatures=(0.1, 0.5), steps=(5, 5), final_steps=2, reweighting_gain=1.0,
+)  # fmt: skip
 
 
-def tune(variance, budget=None, lanes=2, target_mcse=None, **settings):
-    """Returns the result, and the seconds that the pilot took."""
-    rng, spent = np.random.default_rng(0), [0.0]
-    clock = budget and Clock(lambda: budget - spent[0], lambda: lanes)
+class MadeUpExecutor(LocalExecutor):
+    def __init__(self, variance, budget, lanes):
+        self.rng, self.spent, self.variance = np.random.default_rng(0), 0.0, variance
+        self.lanes, self.seconds_left = lambda: lanes, lambda: budget - self.spent
 
-    def report(trial):
-        steps = trial.size * (trial.plan.length + 1)
-        seconds = steps * SECONDS_PER_MOVE * moves_per_step(trial.plan, OUTLINE)
-        spent[0] += seconds / min(lanes, 8)
-        moves = moves_per_step(trial.plan, OUTLINE)
-        final_share = trial.plan.particles * trial.plan.final_moves / moves
-        noise = rng.standard_normal(trial.size)
-        values = (
-            np.full(trial.size, 12.0) if trial.runs_pairs else np.sqrt(variance(trial.plan)) * noise
-        )
+    def map(self, function, trials):
+        return [self.run(*trial) for trial in trials]
+
+    def run(self, schedule, number, size, runs_pairs):
+        seconds = size * (schedule.length + 1) * SECONDS_PER_MOVE * schedule.moves_per_step
+        self.spent += seconds / min(self.lanes(), 8)
+        final_share = schedule.particles * schedule.final_moves / schedule.moves_per_step
+        noise = self.rng.standard_normal(size)
+        values = np.full(size, 12.0) if runs_pairs else np.sqrt(self.variance(schedule)) * noise
         return Report(values, noise[:, None], seconds, 0.0, seconds * final_share)
 
-    tuning = Tuner(Settings(1, **settings), OUTLINE, clock).tune(target_mcse)
-    step = advance(tuning, None)
-    while not isinstance(step, Tuned):
-        step = advance(tuning, [report(trial) for trial in step])
-    return step, spent[0]
+
+def tune(variance, budget=np.inf, lanes=2, target_mcse=None, **settings):
+    """Returns the schedule, and the seconds that the pilot took."""
+    first = FIRST.but(**{k: v for k, v in settings.items() if k not in ("burn_in", "lag")})
+    first = first.but(pair_seconds=2 * first.moves_per_step * SECONDS_PER_MOVE)
+    spec = Spec(SimpleNamespace(defaults=Defaults), None, (), None, None, first)
+    executor = MadeUpExecutor(variance, budget, lanes)
+    return Tuner(spec, Settings(1, **settings), executor).tune(target_mcse), executor.spent
 
 
 def test_particles_grow_until_log_z_is_healthy():
-    plan = tune(lambda plan: 600 / plan.particles)[0].plan
-    assert 600 / plan.particles < 0.8
-    assert 1 <= plan.burn_in == plan.lag == plan.length / 10
+    schedule = tune(lambda schedule: 600 / schedule.particles)[0]
+    assert 600 / schedule.particles < 0.8
+    assert 1 <= schedule.burn_in == schedule.lag == schedule.length / 10
 
 
 def test_steps_grow_where_they_help_more_than_particles():
-    plan = tune(lambda plan: 4000 / plan.particles / plan.step_factor**3)[0].plan
-    assert plan.step_factor >= 2
-    assert 4000 / plan.particles / plan.step_factor**3 < 0.8
+    schedule = tune(lambda schedule: 4000 / schedule.particles / schedule.step_factor**3)[0]
+    assert schedule.step_factor >= 2
+    assert 4000 / schedule.particles / schedule.step_factor**3 < 0.8
 
 
 def test_what_is_given_is_used_as_given():
     given = {"particles": 7, "burn_in": 30, "lag": 2, "final_moves": 0, "adapt_correlation": 0.9}
-    plan = tune(lambda plan: 50.0, **given)[0].plan
-    assert (plan.particles, plan.burn_in, plan.lag, plan.final_moves) == (7, 30, 2, 0)
-    assert (plan.step_factor, plan.length) == (1, 300)
+    schedule = tune(lambda schedule: 50.0, **given)[0]
+    assert (schedule.particles, schedule.burn_in, schedule.lag, schedule.final_moves) == (
+        7,
+        30,
+        2,
+        0,
+    )
+    assert (schedule.step_factor, schedule.length) == (1, 300)
 
 
 def test_conditional_smc_takes_its_burn_in_from_pilot_pairs():
-    plan = tune(lambda plan: 0.1, pimh_probability=0.0)[0].plan
-    assert (plan.burn_in, plan.lag, plan.length) == (11, 11, 110)
+    schedule = tune(lambda schedule: 0.1, pimh_probability=0.0)[0]
+    assert (schedule.burn_in, schedule.lag, schedule.length) == (11, 11, 110)
 
 
 @pytest.mark.parametrize("lanes", [2, 64])
@@ -68,16 +83,16 @@ def test_conditional_smc_takes_its_burn_in_from_pilot_pairs():
 def test_under_a_budget_the_pilot_is_modest_and_lanes_finish_several_pairs(
     difficulty, budget, lanes
 ):
-    tuned, spent = tune(lambda plan: difficulty / plan.particles, budget, lanes)
+    tuned, spent = tune(lambda schedule: difficulty / schedule.particles, budget, lanes)
     assert spent < 0.2 * budget
     assert (budget - spent) / tuned.pair_seconds >= 5
 
 
 def test_a_target_error_fixes_the_count_from_the_pilots_variance():
-    pairs = tune(lambda plan: 0.1, target_mcse=0.05)[0].pairs
+    pairs = tune(lambda schedule: 0.1, target_mcse=0.05)[0].pairs
     assert 1 / 0.05**2 <= pairs <= 4 / 0.05**2
     with pytest.raises(cpm.InputError, match="larger target_mcse"):
-        tune(lambda plan: 0.1, target_mcse=1e-6)
+        tune(lambda schedule: 0.1, target_mcse=1e-6)
 
 
 def test_simulated_delays_match_real_meeting_times():
