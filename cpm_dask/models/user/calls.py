@@ -74,8 +74,15 @@ class DrawFunction(NamedTuple):
     vectorized: bool
     batch_size: int
 
-    def __call__(self, parameters: Parameters, pack: Callable[[Any], Any] | None = None) -> Floats:
-        """The function's values, with the draws on the first axis; `pack` makes them an array."""
+    def __call__(
+        self,
+        parameters: Parameters,
+        pack: Callable[[Any, str, tuple[int, ...]], Floats] | None = None,
+    ) -> Floats:
+        """The function's values, with the draws on the first axis.
+
+        `pack(output, label, leading shape)` makes an array of an output that is not one.
+        """
         count, parts = len(next(iter(parameters.values()))), []
         stride = math.ceil(count / math.ceil(count / self.batch_size)) if self.vectorized else 1
         for start in range(0, count, stride):
@@ -83,8 +90,11 @@ class DrawFunction(NamedTuple):
             rows = slice(start, start + stride) if self.vectorized else start
             draws = {name: values[rows].copy() for name, values in parameters.items()}
             output = call(self.label, self.function, draws)
-            part = as_numbers(self.label, pack(output) if pack else output)
             size = min(stride, count - start)
+            if pack is not None:
+                part = pack(output, self.label, (size,) if self.vectorized else ())
+            else:  # A copy, for the function may write its next values into the same array.
+                part = np.array(as_numbers(self.label, output))
             if self.vectorized and part.shape[:1] != (size,):
                 raise ModelError(
                     f"{self.label} returned shape {part.shape} for {size} draws, where shape "

@@ -1,14 +1,15 @@
 """Quick checks for the mistakes in a model that would otherwise give a wrong answer quietly."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import VECTORISING, DrawFunction, show
-from cpm_dask.models.user.hamiltonian import Hamiltonian
 from cpm_dask.models.user.moves import DefaultMove
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters
-from cpm_dask.models.user.space import element_names
+from cpm_dask.models.user.space import Space, element_names
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.target import Stage
 
@@ -65,24 +66,42 @@ def check_prior_density(posterior: Posterior) -> None:
         )
 
 
-def check_gradient(posterior: Posterior, hamiltonian: Hamiltonian, x: Floats) -> None:
-    """Compare the gradient with differences of the likelihood. A wrong one would stall HMC."""
+def check_gradients(posterior: Posterior, x: Floats) -> None:
+    """Compare the user's gradients with differences. A wrong one would stall HMC."""
     space = posterior.space
+    if posterior.gradient is not None and (
+        draw := _mismatch(space, posterior.log_likelihood, posterior.likelihood_gradient, x)
+    ):
+        raise ModelError(
+            f"gradient does not match log_likelihood, for instance at {draw}. It must be the "
+            "gradient of the log-likelihood alone, without the prior, with respect to the "
+            "parameters as named."
+        )
+    is_given = space.joint is not None and space.joint.gradient is not None and space.has_density
+    if is_given and (draw := _mismatch(space, space.log_prior, space.log_prior_gradient, x)):
+        raise ModelError(
+            f"The prior's gradient does not match its log_density, for instance at {draw}. It must "
+            "be the gradient with respect to the parameters as named."
+        )
+
+
+def _mismatch(
+    space: Space,
+    function: Callable[[Floats], Floats],
+    gradient: Callable[[Floats], Floats],
+    x: Floats,
+) -> str | None:
+    """A draw at which `gradient` is not that of `function`, if that is so at most draws."""
     z, nudge = space.to_free(x), 1e-6 * np.random.default_rng(0).standard_normal(space.free)
     ahead, behind = (space.from_free(z + sign * nudge * (1 + np.abs(z)), x)[0] for sign in (1, -1))
     usable = space.is_inside(ahead) & space.is_inside(behind)
     for end in (ahead, behind):
-        usable[usable] = np.isfinite(space.log_prior_terms(end[usable]).sum(axis=1))
+        usable[usable] = np.isfinite(space.log_prior(end[usable]))
     if not usable.any():
-        return
+        return None
     x, ahead, behind = x[usable], ahead[usable], behind[usable]
-    values = posterior.log_likelihood(ahead)
-    seen = values - posterior.log_likelihood(behind)
-    stated = (hamiltonian.likelihood_gradient(x) * (ahead - behind)).sum(axis=1)
+    values = function(ahead)
+    seen = values - function(behind)
+    stated = (gradient(x) * (ahead - behind)).sum(axis=1)
     is_wrong = np.abs(seen - stated) > 0.01 * np.abs(seen) + 1e-12 * (1 + np.abs(values))
-    if is_wrong.mean() > 0.5:
-        raise ModelError(
-            "gradient does not match log_likelihood, for instance at "
-            f"{show(space.unflatten(x), int(is_wrong.argmax()))}. It must be the gradient of the "
-            "log-likelihood alone, without the prior, with respect to the parameters as named."
-        )
+    return show(space.unflatten(x), int(is_wrong.argmax())) if is_wrong.mean() > 0.5 else None

@@ -1,18 +1,16 @@
 """Hamiltonian Monte Carlo on the unconstrained scale, with a mass matrix from the population.
 
-SciPy has no gradients, so the prior's comes from central differences. That costs no exactness: the
+An uncommon prior's gradient comes from central differences. That costs no exactness: the
 leapfrog map is reversible for any force that depends on position alone, and the acceptance step
 uses the true densities.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.errors import ModelError
-from cpm_dask.models.user.calls import DrawFunction, as_numbers
 from cpm_dask.models.user.kernels import Mask
 from cpm_dask.models.user.metropolis import Shape, Walker
 from cpm_dask.models.user.posterior import VALUES, Posterior
@@ -37,39 +35,8 @@ class Leapfrog(NamedTuple):
 class Hamiltonian:
     """HMC for one posterior."""
 
-    def __init__(self, posterior: Posterior, gradient: DrawFunction) -> None:
-        self._posterior, self._gradient = posterior, gradient
-        # Coordinates that share no term of the prior can be nudged at the same time.
-        self._influence = posterior.space.prior_influence()
-        self._teams: list[list[int]] = []
-        for coordinate, terms in enumerate(self._influence):
-            free = (t for t in self._teams if not (self._influence[t] & terms).any())
-            if (team := next(free, None)) is None:
-                self._teams.append(team := [])
-            team.append(coordinate)
-
-    def likelihood_gradient(self, x: Floats) -> Floats:
-        """The user's gradient as a matrix. Parameters that it leaves out get zeros."""
-        blocks = {block.name: block for block in self._posterior.space.blocks}
-
-        def pack(output: Any) -> Floats:
-            if not isinstance(output, dict) or not output or not set(output) <= set(blocks):
-                raise ModelError(
-                    f"gradient must return a dict with keys among {', '.join(blocks)}."
-                )
-            lead = np.shape(next(iter(output.values())))[: int(self._gradient.vectorized)]
-            packed = np.zeros((*lead, x.shape[1]))
-            for name, values in output.items():
-                if np.shape(values) != (needed := (*lead, *blocks[name].shape)):
-                    raise ModelError(
-                        f'gradient gave "{name}" the shape {np.shape(values)}, not {needed}.'
-                    )
-                packed[..., blocks[name].columns] = as_numbers("gradient", values).reshape(
-                    *lead, -1
-                )
-            return packed
-
-        return self._gradient(self._posterior.space.unflatten(x), pack)
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
 
     def _force(self, walker: Walker, z: Floats, factor: Floats, alive: Mask) -> Floats:
         """The white gradient of the log density. Clears `alive` for rows that leave the box."""
@@ -77,19 +44,13 @@ class Hamiltonian:
         x = space.from_free(z, rest)[0]
         alive &= walker.shape.holds(z) & space.is_inside(x)
         if space.joint is not None and alive.any():
-            alive[alive] = np.isfinite(space.log_prior_terms(x[alive])[:, 0])
+            alive[alive] = np.isfinite(space.log_prior(x[alive]))
         force = np.zeros_like(z)
         if not alive.any():
             return force
         z, x = z[alive], x[alive]
-        pulled = space.pull_back(z, walker.temperature * self.likelihood_gradient(x))
-        nudges = 1e-4 * np.linalg.norm(factor, axis=0)
-        for team in self._teams:
-            nudge = np.zeros(space.free)
-            nudge[team] = nudges[team]
-            ends = space.from_free(np.vstack([z + nudge, z - nudge]), np.vstack([x, x]))[0]
-            ahead, behind = np.split(space.log_prior_terms(ends), 2)
-            pulled[:, team] += (ahead - behind) @ self._influence[team].T / (2 * nudges[team])
+        gradient = walker.temperature * self._posterior.likelihood_gradient(x)
+        pulled = space.pull_back(z, gradient + space.log_prior_gradient(x))
         force[alive] = np.where(np.isfinite(pulled), pulled, 0.0) @ factor.T
         return force
 

@@ -26,18 +26,6 @@ SLIDE, _LAST_WALK, _INDEPENDENT = 0, 4, 9
 
 
 @compiled
-def rows_between(values: Floats, low: Floats, high: Floats) -> Mask:
-    """Whether each row lies strictly between the bounds."""
-    inside = np.empty(len(values), np.bool_)
-    for row in range(len(values)):
-        is_inside = True
-        for column in range(len(low)):
-            is_inside &= (values[row, column] > low[column]) & (values[row, column] < high[column])
-        inside[row] = is_inside
-    return inside
-
-
-@compiled
 def copy_rows(source: Floats, destination: Floats, rows: Mask) -> None:
     """Copy the chosen rows."""
     for row in range(len(rows)):
@@ -67,52 +55,6 @@ def accept(
             for column in range(x.shape[1]):
                 particles[row, LOG_PRIOR + 1 + column] = x[row, column]
     return accepted
-
-
-@compiled
-def to_interval(z: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """`Interval.forward`."""
-    x, log_jacobian = np.empty(z.shape), np.zeros(len(z))
-    for row in range(len(z)):
-        product = 1.0  # Of terms between 1 and 2: one logarithm serves a thousand.
-        for column in range(len(low)):
-            value, least, most = z[row, column], low[column], high[column]
-            if least > -np.inf and most < np.inf:
-                odds = math.exp(-abs(value))
-                gap = (most - least) * odds / (1 + odds)
-                x[row, column] = most - gap if value > 0 else least + gap
-                log_jacobian[row] -= abs(value)
-                product *= 1 + odds
-                if product > 1e300:
-                    log_jacobian[row], product = log_jacobian[row] - 2 * math.log(product), 1.0
-            elif least > -np.inf:
-                x[row, column] = least + math.exp(value)
-                log_jacobian[row] += value
-            elif most < np.inf:
-                x[row, column] = most - math.exp(-value)
-                log_jacobian[row] -= value
-            else:
-                x[row, column] = value
-        if product > 1.0:
-            log_jacobian[row] -= 2 * math.log(product)
-    return x, log_jacobian
-
-
-@compiled
-def from_interval(x: Floats, low: Floats, high: Floats) -> Floats:
-    """`Interval.inverse`."""
-    z = np.empty(x.shape)
-    for row in range(len(x)):
-        for column in range(len(low)):
-            value, least, most = x[row, column], low[column], high[column]
-            if least > -np.inf and most < np.inf:
-                value = math.log((value - least) / (most - value))
-            elif least > -np.inf:
-                value = math.log(value - least)
-            elif most < np.inf:
-                value = -math.log(most - value)
-            z[row, column] = value
-    return z
 
 
 @inlined

@@ -16,6 +16,7 @@ from cpm_dask.models.user import kernels
 from cpm_dask.models.user.kernels import Mask
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.student import fit_student_mixture
+from cpm_dask.models.user.transforms import rows_between
 from cpm_dask.models.user.warps import Warps, fit_warps
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiled_random import new_streams
@@ -53,7 +54,7 @@ class Shape(NamedTuple):
 
     def holds(self, z: Floats) -> Mask:
         """Whether each row is in the box."""
-        return kernels.rows_between(z, self.low, self.high)
+        return rows_between(z, self.low, self.high)
 
 
 class _View(NamedTuple):

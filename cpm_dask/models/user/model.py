@@ -81,7 +81,8 @@ class Model(Target):
         if gradient is not None:
             if move is not None or not space.free:
                 raise ModelError("gradient serves the default moves of continuous parameters only.")
-            self._hamiltonian = Hamiltonian(self._posterior, wrap("gradient", gradient))
+            self._posterior = self._posterior._replace(gradient=wrap("gradient", gradient))
+            self._hamiltonian = Hamiltonian(self._posterior)
         self._inner: InnerMove = DefaultMove(self._posterior, self._hamiltonian)
         if move is not None:
             wrap("move", move)
@@ -123,8 +124,7 @@ class Model(Target):
                 )
             if space.joint is not None and posterior.uses_prior_density:
                 checks.check_prior_density(posterior)
-            if self._hamiltonian is not None:
-                checks.check_gradient(posterior, self._hamiltonian, x)
+            checks.check_gradients(posterior, x)
         self.names = tuple(names)
 
     def defaults(self) -> Defaults:

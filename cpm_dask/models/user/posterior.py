@@ -22,12 +22,18 @@ class Posterior(NamedTuple):
     likelihood: DrawFunction
     #: A move of the user's own has no use for the prior's density.
     uses_prior_density: bool
+    gradient: DrawFunction | None = None
 
     def log_likelihood(self, x: Floats) -> Floats:
         """The user's log-likelihood, checked."""
         parameters = self.space.unflatten(x)
         advice = "It must be finite, or -inf where the data are impossible."
         return log_densities(self.likelihood.label, self.likelihood(parameters), parameters, advice)
+
+    def likelihood_gradient(self, x: Floats) -> Floats:
+        """The user's gradient of the log-likelihood, as a new matrix like x."""
+        assert self.gradient is not None
+        return self.gradient(self.space.unflatten(x), self.space.flatten_gradient)
 
     def rows(self, x: Floats) -> Particles:
         """Particles at points that are in the prior's support."""
@@ -38,7 +44,7 @@ class Posterior(NamedTuple):
             # can tell apart. An infinite density keeps it there, and so keeps that mass.
             inside = self.space.is_inside(x)
             particles[:, LOG_PRIOR] = np.inf
-            particles[inside, LOG_PRIOR] = self._log_prior(x[inside])
+            particles[inside, LOG_PRIOR] = self.space.log_prior(x[inside])
             if not (particles[:, LOG_PRIOR] > -np.inf).all():
                 row = int(np.argmin(particles[:, LOG_PRIOR] > -np.inf))
                 raise ModelError(
@@ -60,15 +66,9 @@ class Posterior(NamedTuple):
         """
         rows = np.flatnonzero((threshold < np.inf) & self.space.is_inside(x))
         points = x if len(rows) == len(x) else x.take(rows, axis=0)
-        log_priors = self._log_prior(points)
+        log_priors = self.space.log_prior(points)
         if not (is_possible := np.isfinite(log_priors)).all():
             rows, points = rows[is_possible], points[is_possible]
             log_priors = log_priors[is_possible]
         reached = np.array(self.log_likelihood(points)) if len(rows) else np.empty(0)
         return accept(particles, x, rows, log_priors, reached, threshold, temperature)
-
-    def _log_prior(self, x: Floats) -> Floats:
-        if not len(x):
-            return np.empty(0)
-        total: Floats = self.space.log_prior_terms(x) @ np.ones(x.shape[1])
-        return total

@@ -9,17 +9,12 @@ from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import as_numbers, call, log_densities, show
-from cpm_dask.models.user.kernels import Mask, rows_between
-from cpm_dask.models.user.priors import (
-    Marginal,
-    Parameters,
-    Prior,
-    Support,
-    declared_support,
-    marginal_of,
-)
-from cpm_dask.models.user.transforms import Increasing, Interval, Simplex, Transform
-from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.models.user.distributions.closed_forms import ClosedForm, ClosedForms
+from cpm_dask.models.user.distributions.marginal import Density, Marginal, Nudges
+from cpm_dask.models.user.distributions.reader import read_marginal
+from cpm_dask.models.user.priors import Parameters, Prior, Support, declared_support
+from cpm_dask.models.user.transforms import Increasing, Interval, Simplex, Transform, rows_between
+from cpm_dask.numerics.arrays import Floats, Mask
 
 _PROBE_DRAWS = 256
 
@@ -37,7 +32,7 @@ class Block(NamedTuple):
 class _Chart(NamedTuple):
     """The columns of x that one transform moves, and its coordinates in z."""
 
-    columns: Integers | slice
+    columns: slice
     coordinates: slice
     transform: Transform
 
@@ -61,7 +56,7 @@ class Space:
                     'prior must map names to distributions, like {"mu": stats.norm(0, 1)}, or be '
                     "a cpm_dask.Prior."
                 )
-            self._marginals = {name: marginal_of(name, value) for name, value in prior.items()}
+            self._marginals = {name: read_marginal(name, value) for name, value in prior.items()}
         probe = self._draw(np.random.default_rng(0), _PROBE_DRAWS)
         for name in set(self.joint.support if self.joint else ()) - set(probe):
             raise ModelError(f'support names "{name}", but the parameters are {", ".join(probe)}.')
@@ -78,7 +73,15 @@ class Space:
             )
             self.width += size
         self.low, self.high = (self._bounds(side) for side in ("low", "high"))
-        self._lay_out(self.flatten(probe, "The prior", _PROBE_DRAWS))
+        x = self.flatten(probe, "The prior", _PROBE_DRAWS)
+        self._lay_out(x)
+        self._nudges = Nudges.from_draws(self.low, self.high, x)
+        densities = [(b, self._marginals[b.name].density) for b in self.blocks if not self.joint]
+        self._closed_forms = ClosedForms(
+            [(b.columns.start, b.shape, d) for b, d in densities if isinstance(d, ClosedForm)],
+            self._fixed,
+        )
+        self._densities = [(b, d) for b, d in densities if isinstance(d, Density)]
 
     def _draw(self, rng: Generator, count: int) -> Parameters:
         if self.joint is None:
@@ -107,7 +110,7 @@ class Space:
         if support.kind == "interval" and (draws == np.round(draws)).all():
             return support._replace(kind="integer")
         if draws.ndim > 1 and (draws >= 0).all() and np.allclose(draws.sum(-1), 1, 0, 1e-12):
-            return Support("simplex")
+            return Support("simplex", 0.0)
         return support
 
     def _bounds(self, side: str) -> Floats:
@@ -119,28 +122,38 @@ class Space:
     def _lay_out(self, probe: Floats) -> None:
         """Sort the columns into fixed, discrete and continuous ones, and chart the last."""
         kinds = np.concatenate([[b.support.kind] * math.prod(b.shape) for b in self.blocks])
-        self._fixed = (self.low == self.high) | (
-            (kinds == "interval") & (np.ptp(probe, axis=0) == 0)
-        )
+        self._fixed = self.low == self.high
+        if self.joint is not None:
+            self._fixed |= (kinds == "interval") & (np.ptp(probe, axis=0) == 0)
         self.discrete = np.flatnonzero((kinds == "integer") & ~self._fixed)
-        plain = np.flatnonzero((kinds == "interval") & ~self._fixed)
-        parts: list[tuple[Integers, Transform]] = []
-        if len(plain):
-            parts.append((plain, Interval(self.low[plain], self.high[plain])))
+        is_plain = (kinds == "interval") & ~self._fixed
+        edges = np.flatnonzero(np.diff(is_plain, prepend=False, append=False)).tolist()
+        parts: list[tuple[slice, Transform]] = [
+            (run, Interval(self.low[run], self.high[run]))
+            for run in map(slice, edges[::2], edges[1::2])
+        ]
         for block in self.blocks:
-            columns = np.arange(self.width)[block.columns]
+            columns = block.columns
             if block.support.kind == "simplex":
-                parts.append((columns, Simplex(len(columns), block.shape[-1])))
+                parts.append((columns, Simplex(math.prod(block.shape), block.shape[-1])))
             elif block.support.kind == "ordered":
                 interval = Interval(self.low[columns], self.high[columns])
                 parts.append((columns, Increasing(interval, block.shape[-1])))
         self._charts, self.free = [], 0
         for columns, transform in parts:
             coordinates = slice(self.free, self.free + transform.free)
-            is_run = columns[-1] - columns[0] + 1 == len(columns)  # A slice is far quicker.
-            place = slice(columns[0], columns[-1] + 1) if is_run else columns
-            self._charts.append(_Chart(place, coordinates, transform))
+            self._charts.append(_Chart(columns, coordinates, transform))
             self.free += transform.free
+        self._is_charted = np.zeros(self.width, dtype=bool)
+        for columns, _ in parts:
+            self._is_charted[columns] = True
+        #: The transform, where one covers all of x. It saves a copy.
+        self._sole = parts[0][1] if len(parts) == 1 and self._is_charted.all() else None
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether `log_prior` has its constant. A joint prior's need not."""
+        return self.joint is None
 
     @property
     def has_density(self) -> bool:
@@ -201,25 +214,78 @@ class Space:
             inside &= chart.transform.is_inside(x[:, chart.columns])
         return inside
 
-    def log_prior_terms(self, x: Floats) -> Floats:
-        """The log prior, as a term for each column; a joint density fills its first column."""
-        terms, parameters = np.zeros(x.shape), self.unflatten(x)
+    def log_prior(self, x: Floats) -> Floats:
+        """The log prior density of rows that are inside.
+
+        For a dict of priors, exp(log prior + log Jacobian) integrates to 1 over z, and sums to 1
+        over the discrete values.
+        """
+        if not len(x):
+            return np.empty(0)
         if self.joint is not None and self.joint.log_density is not None:
-            label = "The prior's log_density"
+            label, parameters = "The prior's log_density", self.unflatten(x)
             copies = {name: values.copy() for name, values in parameters.items()}
             values = as_numbers(label, call(label, self.joint.log_density, copies))
             advice = "Declare constrained parameters in Prior(support=...), or return -inf there."
-            terms[:, 0] = log_densities(label, values, parameters, advice)
-            return terms
-        for block in self.blocks:
-            values = self._marginals[block.name].log_density(parameters[block.name])
-            values = np.reshape(values, (len(x), -1))
-            terms[:, block.columns.start : block.columns.start + values.shape[1]] = values
-        terms[:, self._fixed] = 0.0
-        return terms
+            return log_densities(label, np.array(values), parameters, advice)
+        total = self._closed_forms.log_density(x)
+        for block, density in self._densities:
+            total += density.log_density(x[:, block.columns].reshape(len(x), *block.shape))
+        return total
+
+    def log_prior_gradient(self, x: Floats) -> Floats:
+        """The gradient in x, for `pull_back`, at rows of finite density.
+
+        Only continuous columns mean anything. A difference across a jump may not be finite.
+        """
+        if not len(x):
+            return np.empty(x.shape)
+        if self.joint is not None and self.joint.gradient is not None:
+            label = "The prior's gradient"
+            copies = {name: values.copy() for name, values in self.unflatten(x).items()}
+            return self.flatten_gradient(call(label, self.joint.gradient, copies), label, (len(x),))
+        if self.joint is not None:
+            return self._differences(x)
+        gradient = self._closed_forms.gradient(x)
+        for block, density in self._densities:
+            if density.gradient is not None:
+                slopes = density.gradient(x[:, block.columns].reshape(len(x), *block.shape))
+                gradient[:, block.columns] = slopes.reshape(len(x), -1)
+        return gradient
+
+    def _differences(self, x: Floats) -> Floats:
+        """Central differences of the log prior, a column at a time; zero where they leave it."""
+        gradient, steps, ends = np.zeros(x.shape), self._nudges(x), np.vstack([x, x])
+        for columns, _, transform in self._charts:
+            for column in range(columns.start, columns.stop):
+                ends[:, column] += np.concatenate([steps[:, column], -steps[:, column]])
+                spans = np.subtract(*np.split(ends[:, column], 2))
+                if not isinstance(transform, Interval):  # Back onto the simplex, say.
+                    ends[:, columns] = transform.forward(transform.inverse(ends[:, columns]))[0]
+                usable = np.logical_and(*np.split(transform.is_inside(ends[:, columns]), 2))
+                values = self.log_prior(ends if usable.all() else ends[np.tile(usable, 2)])
+                gradient[usable, column] = np.subtract(*np.split(values, 2)) / spans[usable]
+                changed = slice(column, column + 1) if isinstance(transform, Interval) else columns
+                ends[:, changed] = np.tile(x[:, changed], (2, 1))
+        return gradient
+
+    def flatten_gradient(self, output: Any, label: str, lead: tuple[int, ...]) -> Floats:
+        """A dict of gradients as an array of shape (*lead, width). What it leaves out is zero."""
+        blocks = {block.name: block for block in self.blocks}
+        if not isinstance(output, Mapping) or not output or not set(output) <= set(blocks):
+            raise ModelError(f"{label} must return a dict with keys among {', '.join(blocks)}.")
+        gradient = (np.empty if len(output) == len(blocks) else np.zeros)((*lead, self.width))
+        for name, given in output.items():
+            values, block = as_numbers(label, given), blocks[name]
+            if values.shape != (needed := (*lead, *block.shape)):
+                raise ModelError(f'{label} gave "{name}" the shape {values.shape}, not {needed}.')
+            gradient[..., block.columns] = values.reshape(*lead, -1)
+        return gradient
 
     def to_free(self, x: Floats) -> Floats:
         """The unconstrained coordinates z."""
+        if self._sole is not None:
+            return self._sole.inverse(x)
         z = np.empty((len(x), self.free))
         for chart in self._charts:
             z[:, chart.coordinates] = chart.transform.inverse(x[:, chart.columns])
@@ -227,7 +293,10 @@ class Space:
 
     def from_free(self, z: Floats, rest: Floats) -> tuple[Floats, Floats]:
         """x, with its fixed and discrete columns from `rest`, and the log Jacobian."""
-        x, log_jacobian = rest.copy(), np.zeros(len(z))
+        if self._sole is not None:
+            return self._sole.forward(z)
+        x = np.empty((len(z), self.width)) if self._is_charted.all() else rest.copy()
+        log_jacobian = np.zeros(len(z))
         for chart in self._charts:
             x[:, chart.columns], term = chart.transform.forward(z[:, chart.coordinates])
             log_jacobian += term
@@ -235,23 +304,9 @@ class Space:
 
     def pull_back(self, z: Floats, gradient: Floats) -> Floats:
         """From the gradient of f in x, that of f + log Jacobian in z."""
-        return np.hstack(
-            [
-                chart.transform.pull_back(z[:, chart.coordinates], gradient[:, chart.columns])
-                for chart in self._charts
-            ]
-        )
-
-    def prior_influence(self) -> Mask:
-        """For each coordinate of z, the terms of the log prior that it can change."""
-        influence = np.zeros((self.free, self.width), dtype=bool)
-        owners = [block for block in self.blocks for _ in range(math.prod(block.shape))]
-        for chart in self._charts:
-            rows = influence[chart.coordinates]
-            for row, column in zip(rows, np.arange(self.width)[chart.columns], strict=False):
-                block = owners[column]
-                is_own_term = block.support.kind == "interval" and (
-                    np.shape(block.support.low) == block.shape
-                )
-                row[slice(None) if self.joint else column if is_own_term else block.columns] = True
-        return influence
+        if self._sole is not None:
+            return self._sole.pull_back(z, gradient)
+        pulled = np.empty(z.shape)
+        for columns, coordinates, transform in self._charts:
+            pulled[:, coordinates] = transform.pull_back(z[:, coordinates], gradient[:, columns])
+        return pulled

@@ -3,13 +3,14 @@
 Each acts on a matrix with a row for each draw, and a column for each element of the parameter.
 """
 
+import math
 from typing import Protocol
 
 import numpy as np
-from scipy.special import expit, log_softmax
+from scipy.special import log_softmax
 
-from cpm_dask.models.user.kernels import Mask, from_interval, rows_between, to_interval
-from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.arrays import Floats, Integers, Mask
+from cpm_dask.numerics.compiler import compiled
 
 _TINY = np.finfo(float).tiny
 
@@ -21,7 +22,7 @@ class Transform(Protocol):
     free: int
 
     def forward(self, z: Floats) -> tuple[Floats, Floats]:
-        """x, and the log of the Jacobian's determinant."""
+        """x, and the log of the Jacobian's determinant, with every constant."""
 
     def inverse(self, x: Floats) -> Floats:
         """z."""
@@ -44,27 +45,96 @@ class Interval(Transform):
         self._low, self._high = low, high
         self._least = np.maximum(np.nextafter(low, np.inf), low + _TINY)
         self._most = np.minimum(np.nextafter(high, -np.inf), high - _TINY)
+        self._bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+        self._log_widths = float(np.log((high - low)[np.isfinite(high - low)]).sum())
 
     def forward(self, z: Floats) -> tuple[Floats, Floats]:
-        return to_interval(np.ascontiguousarray(z), self._low, self._high)
+        x, log_jacobian = np.array(z, order="C"), np.full(len(z), self._log_widths)
+        _to_interval(x, log_jacobian, self._bounded, self._low, self._high)
+        return x, log_jacobian
 
     def inverse(self, x: Floats) -> Floats:
-        return from_interval(np.ascontiguousarray(x), self._low, self._high)
+        z = np.array(x, order="C")
+        _from_interval(z, self._bounded, self._low, self._high)
+        return z
 
     def pull_back(self, z: Floats, gradient: Floats) -> Floats:
-        has_low, has_high = np.isfinite(self._low), np.isfinite(self._high)
-        sign, both = 1.0 * has_low - has_high, has_low & has_high
-        pulled = gradient * np.exp(sign * z) + sign
-        share = expit(z[:, both])
-        slope = (self._high - self._low)[both] * share * (1 - share)
-        pulled[:, both] = gradient[:, both] * slope + 1 - 2 * share
-        return np.asarray(pulled)
+        pulled = np.array(gradient, order="C")
+        _pull_back(np.ascontiguousarray(z), pulled, self._bounded, self._low, self._high)
+        return pulled
 
     def is_inside(self, x: Floats) -> Mask:
         return rows_between(np.ascontiguousarray(x), self._least, self._most)
 
     def round_inwards(self, x: Floats) -> Floats:
         return np.clip(x, self._least, self._most)
+
+
+@compiled
+def rows_between(values: Floats, low: Floats, high: Floats) -> Mask:
+    """Whether each row lies strictly between the bounds."""
+    inside = np.empty(len(values), np.bool_)
+    for row in range(len(values)):
+        is_inside = True
+        for column in range(len(low)):
+            is_inside &= (values[row, column] > low[column]) & (values[row, column] < high[column])
+        inside[row] = is_inside
+    return inside
+
+
+@compiled
+def _to_interval(
+    values: Floats, log_jacobian: Floats, bounded: Integers, low: Floats, high: Floats
+) -> None:
+    for row in range(len(values)):
+        total, product = 0.0, 1.0  # Of terms between 1 and 2: one logarithm serves a thousand.
+        for column in bounded:
+            z, least, most = values[row, column], low[column], high[column]
+            if most == np.inf:
+                values[row, column] = least + math.exp(z)
+                total += z
+            elif least == -np.inf:
+                values[row, column] = most - math.exp(-z)
+                total -= z
+            else:
+                odds = math.exp(-abs(z))
+                gap = (most - least) * odds / (1 + odds)
+                values[row, column] = most - gap if z > 0 else least + gap
+                total -= abs(z)
+                product *= 1 + odds
+                if product > 1e300:
+                    total, product = total - 2 * math.log(product), 1.0
+        log_jacobian[row] += total - 2 * math.log(product) if product > 1.0 else total
+
+
+@compiled
+def _from_interval(values: Floats, bounded: Integers, low: Floats, high: Floats) -> None:
+    for row in range(len(values)):
+        for column in bounded:
+            x, least, most = values[row, column], low[column], high[column]
+            if most == np.inf:
+                values[row, column] = math.log(x - least)
+            elif least == -np.inf:
+                values[row, column] = -math.log(most - x)
+            else:
+                values[row, column] = math.log((x - least) / (most - x))
+
+
+@compiled
+def _pull_back(z: Floats, gradient: Floats, bounded: Integers, low: Floats, high: Floats) -> None:
+    for row in range(len(z)):
+        for column in bounded:
+            value, slope = z[row, column], gradient[row, column]
+            if high[column] == np.inf:
+                gradient[row, column] = slope * math.exp(value) + 1
+            elif low[column] == -np.inf:
+                gradient[row, column] = slope * math.exp(-value) - 1
+            else:
+                odds = math.exp(-abs(value))
+                stretch = (high[column] - low[column]) * odds / (1 + odds) ** 2
+                gradient[row, column] = slope * stretch - math.copysign(1 - odds, value) / (
+                    1 + odds
+                )
 
 
 class Increasing(Transform):

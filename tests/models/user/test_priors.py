@@ -34,9 +34,7 @@ def test_a_transform_inverts_and_has_its_jacobian_and_gradient(transform, free_c
         np.linalg.slogdet(jacobian(lambda z: transform.forward(z)[0], z)[:, free_columns])[1]
         for z in points
     ]
-    assert np.diff(log_jacobians) == pytest.approx(
-        np.diff(numerical), abs=1e-6
-    )  # Up to a constant.
+    assert log_jacobians == pytest.approx(numerical, abs=1e-6)
     slopes = rng.standard_normal(x.shape[1])
     expected = jacobian(
         lambda z: transform.forward(z)[0] @ slopes + transform.forward(z)[1], points[0]

@@ -1,0 +1,59 @@
+"""Reading one entry of a dict of priors."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cpm_dask.errors import ModelError
+from cpm_dask.models.user.distributions.closed_forms import ClosedForm, Family
+from cpm_dask.models.user.distributions.marginal import Density, Marginal
+from cpm_dask.models.user.distributions.multivariate import read_multivariate
+from cpm_dask.models.user.distributions.univariate import read_univariate
+from cpm_dask.models.user.priors import Ordered, Support
+from cpm_dask.settings import whole_number
+
+
+def read_marginal(name: str, prior: Any) -> Marginal:
+    """The prior of the parameter `name`, or a `ModelError` that says why it cannot be one."""
+    with np.errstate(all="ignore"):
+        if isinstance(prior, Ordered):
+            return _ordered(name, prior)
+        if hasattr(prior, "support"):
+            return read_univariate(name, prior)
+        if hasattr(prior, "rvs"):
+            return read_multivariate(name, prior)
+    if np.asarray(prior).dtype.kind in "biuf" and np.isfinite(prior).all():
+        value = np.array(prior)
+        return Marginal(
+            Support("interval", value, value),
+            lambda rng, count: np.broadcast_to(value, (count, *value.shape)),
+            ClosedForm(Family.FLAT),
+        )
+    raise ModelError(
+        f'The prior of "{name}" must be a SciPy distribution such as stats.norm(0, 1), an '
+        f"Ordered, or a fixed number; not {prior!r}."
+    )
+
+
+def _ordered(name: str, prior: Ordered) -> Marginal:
+    size = whole_number(f'The size of "{name}"', prior.size, 1, 10_000)
+    single = read_marginal(name, prior.distribution)
+    support, density = single.support, single.density
+    is_scalar = np.ndim(single.sample(np.random.default_rng(0), 2)) == 1
+    if support.kind != "interval" or not is_scalar or support.low == support.high or not density:
+        raise ModelError(f'Ordered "{name}" needs one scalar, continuous SciPy distribution.')
+    log_orders = math.lgamma(size + 1)
+    if isinstance(density, ClosedForm):
+        density = density._replace(log_constant=size * density.log_constant + log_orders)
+    else:
+        each, gradient = density
+        density = Density(
+            lambda x: each(x.ravel()).reshape(x.shape).sum(axis=1) + log_orders,
+            gradient and (lambda x: gradient(x.ravel()).reshape(x.shape)),
+        )
+    return Marginal(
+        support._replace(kind="ordered"),
+        lambda rng, count: np.sort(np.reshape(single.sample(rng, count * size), (count, size))),
+        density,
+    )

@@ -1,0 +1,141 @@
+"""SciPy's univariate distributions, of the old interface and the new, as arrays of any shape."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from scipy import stats
+from scipy.special import logit
+
+from cpm_dask.errors import ModelError
+from cpm_dask.models.user.distributions.closed_forms import ClosedForm, ClosedForms, Family
+from cpm_dask.models.user.distributions.marginal import Density, Marginal, Nudges
+from cpm_dask.models.user.priors import Support
+from cpm_dask.numerics.arrays import Floats
+
+_PROBE_DRAWS = 16
+
+#: By SciPy's name for a family, in lower case, a function of the family's shape parameters.
+_CLOSED_FORMS: dict[str, Callable[..., ClosedForm]] = {
+    "bernoulli": lambda p: ClosedForm(Family.LINEAR, logit(p)),
+    "beta": lambda a, b: ClosedForm(Family.BETA, a - 1, b - 1),
+    "binom": lambda n, p: ClosedForm(Family.BINOMIAL, logit(p), n),
+    "binomial": lambda n, p: ClosedForm(Family.BINOMIAL, logit(p), n),
+    "cauchy": lambda: ClosedForm(Family.STUDENT, 1.0),
+    "chi2": lambda df: ClosedForm(Family.GAMMA, df / 2 - 1, 0.5),
+    "expon": lambda: ClosedForm(Family.LINEAR, -1.0),
+    "gamma": lambda a: ClosedForm(Family.GAMMA, a - 1, 1.0),
+    "geom": lambda p: ClosedForm(Family.LINEAR, np.log1p(-p)),
+    "halfcauchy": lambda: ClosedForm(Family.STUDENT, 1.0),
+    "halfnorm": lambda: ClosedForm(Family.NORMAL),
+    "invgamma": lambda a: ClosedForm(Family.INVERSE_GAMMA, -a - 1),
+    "laplace": lambda: ClosedForm(Family.LAPLACE),
+    "logistic": lambda: ClosedForm(Family.LOGISTIC),
+    "lognorm": lambda s: ClosedForm(Family.LOG_NORMAL, s),
+    "loguniform": lambda a, b: ClosedForm(Family.GAMMA, -1.0),
+    "norm": lambda: ClosedForm(Family.NORMAL),
+    "normal": lambda mu=0.0, sigma=1.0: ClosedForm(Family.NORMAL, loc=mu, scale=sigma),
+    "pareto": lambda b: ClosedForm(Family.GAMMA, -b - 1),
+    "poisson": lambda mu: ClosedForm(Family.POISSON, np.log(mu)),
+    "randint": lambda low, high: ClosedForm(Family.FLAT),
+    "standardnormal": lambda: ClosedForm(Family.NORMAL),
+    "t": lambda df: ClosedForm(Family.STUDENT, df),
+    "truncnorm": lambda a, b: ClosedForm(Family.NORMAL),
+    "uniform": lambda **bounds: ClosedForm(Family.FLAT),
+    "vonmises": lambda kappa: ClosedForm(Family.VON_MISES, kappa),
+}
+# `stats.make_distribution` spells these out.
+_CLOSED_FORMS |= {
+    long: _CLOSED_FORMS[short]
+    for long, short in [
+        ("chisquared", "chi2"),
+        ("exponential", "expon"),
+        ("halfnormal", "halfnorm"),
+        ("inversegamma", "invgamma"),
+        ("lognormal", "lognorm"),
+        ("studentt", "t"),
+    ]
+}
+
+
+def read_univariate(name: str, prior: Any) -> Marginal:
+    """A SciPy distribution that has a `support`."""
+
+    def sample(rng: Generator, count: int) -> Any:
+        if hasattr(prior, "rvs"):
+            return prior.rvs(size=(count, *np.shape(low)), random_state=rng)
+        return prior.sample((count,), rng=rng)
+
+    try:
+        low, high = (np.asarray(bound, dtype=float) for bound in prior.support())
+        draws = np.asarray(sample(np.random.default_rng(0), _PROBE_DRAWS))
+    except (TypeError, ValueError) as error:
+        raise ModelError(f'The prior of "{name}" cannot be sampled: {error}') from error
+    # SciPy gives a scale of zero no support, but draws its one value.
+    low, high = (np.where(np.isnan(bound), draws[0], bound) for bound in (low, high))
+    # The new interface's class has no public name, and its `pmf` cannot be asked.
+    is_discrete = isinstance(getattr(prior, "dist", prior), stats.rv_discrete) or any(
+        kind.__name__ == "DiscreteDistribution" for kind in type(prior).__mro__
+    )
+    support = Support("integer" if is_discrete else "interval", low, high)
+    scipy_density = prior.logpmf if is_discrete else prior.logpdf
+
+    def log_density(x: Floats) -> Floats:
+        terms = np.where(low == high, 0.0, scipy_density(x))
+        return np.asarray(terms.reshape(len(x), -1).sum(axis=1))
+
+    nudges = Nudges.from_draws(low, high, draws)
+
+    def gradient(x: Floats) -> Floats:
+        steps = nudges(x)
+        ends = np.stack([x + steps, x - steps])
+        ahead, behind = scipy_density(ends)
+        return np.asarray((ahead - behind) / (ends[0] - ends[1]))
+
+    density = _closed_form(prior, support, draws.astype(float), log_density)
+    return Marginal(
+        support, sample, density or Density(log_density, None if is_discrete else gradient)
+    )
+
+
+def _closed_form(
+    prior: Any, support: Support, draws: Floats, log_density: Callable[[Floats], Floats]
+) -> ClosedForm | None:
+    """The family's closed form with SciPy's constant, if the two agree on every draw."""
+    try:
+        form = _recognise(prior)
+    except (AttributeError, KeyError, TypeError):
+        return None
+    shape, low, high = draws.shape[1:], np.asarray(support.low), np.asarray(support.high)
+    if support.kind == "interval":
+        # A vague prior's draws underflow, and the constant is best read away from the bounds.
+        room = 1e-3 * np.minimum(np.abs(form.scale), high - low)
+        draws = np.clip(draws, low + room, high - room)
+    fixed = np.broadcast_to(low == high, shape).ravel()
+    terms = ClosedForms([(0, shape, form)], fixed).log_density(draws.reshape(len(draws), -1))
+    constants = log_density(draws) - terms
+    if not np.ptp(constants) <= 1e-11 * (math.prod(shape) + np.abs(terms).max()) < np.inf:
+        return None
+    return form._replace(log_constant=float(constants[np.abs(terms).argmin()]))
+
+
+def _recognise(prior: Any) -> ClosedForm:
+    """A guess from SciPy's names, some of them private. The caller checks it."""
+    kind = type(prior).__name__
+    if kind == "TruncatedDistribution":
+        return _recognise(prior._dist)
+    if kind == "ShiftedScaledDistribution":
+        form, loc, scale = _recognise(prior._dist), prior.loc, prior.scale
+    elif hasattr(prior, "rvs"):
+        names = (prior.dist.shapes or "").replace(",", " ").split()
+        given = dict(zip([*names, "loc", "scale"], prior.args, strict=False)) | prior.kwds
+        numbers = {key: np.asarray(value, dtype=float) for key, value in given.items()}
+        loc, scale = numbers.pop("loc", 0.0), numbers.pop("scale", 1.0)
+        form = _CLOSED_FORMS[prior.dist.name](**numbers)
+    else:
+        return _CLOSED_FORMS[repr(prior).partition("(")[0].lower()](**prior._original_parameters)
+    return form._replace(
+        loc=loc + scale * np.asarray(form.loc), scale=scale * np.asarray(form.scale)
+    )
