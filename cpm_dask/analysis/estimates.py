@@ -1,4 +1,4 @@
-"""Estimates, intervals and warnings, from a run's facts and its tally at one moment."""
+"""Estimates, intervals and warnings, from a run's state and its running sums."""
 
 import math
 from collections import Counter

@@ -1,4 +1,4 @@
-"""A finished run's pairs, for the questions that need more than the running sums."""
+"""A finished run's pairs, for histograms, traces and diagnostics."""
 
 from bisect import bisect
 from collections import Counter, defaultdict

@@ -36,7 +36,7 @@ def run_model(model: Any, options: dict[str, Any]) -> None:
     _prepare_workers(options, type(model).__module__)
     from cpm_dask.service.client.api import submit
 
-    _see_through(options, lambda client: submit(model, client=client, **options))
+    _start_and_follow(options, lambda client: submit(model, client=client, **options))
 
 
 @click.command()
@@ -53,7 +53,7 @@ def resume(store: str, **options: Any) -> None:
     from cpm_dask.store.location import Location
 
     location = Location(store, options.pop("storage_options"))
-    _see_through(options, lambda client: resubmit(location, client=client, **options))
+    _start_and_follow(options, lambda client: resubmit(location, client=client, **options))
 
 
 def _prepare_workers(options: dict[str, Any], *modules: str) -> None:
@@ -61,7 +61,7 @@ def _prepare_workers(options: dict[str, Any], *modules: str) -> None:
         start_forkserver(*modules)
 
 
-def _see_through(options: dict[str, Any], start: Callable[["Client | None"], "Run"]) -> None:
+def _start_and_follow(options: dict[str, Any], start: Callable[["Client | None"], "Run"]) -> None:
     from cpm_dask.service.client.api import follow
 
     as_json, detaches = options.pop("as_json"), options.pop("detach")

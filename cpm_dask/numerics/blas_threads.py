@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 @cache
 def _controller(has_scipy: bool) -> Any:
-    """Finding the libraries takes a millisecond. SciPy brings one of its own."""
+    """Cached, as finding the BLAS libraries takes a millisecond. SciPy has one of its own."""
     return ThreadpoolController()
 
 

@@ -1,6 +1,6 @@
-"""A running computation's line to the outside: it can be stopped, and it reports inexact draws.
+"""Stopping a running computation, and counting the approximate draws that it makes.
 
-The watch is ambient (a context variable), so that a model's code can reach it at any depth.
+A `Watch` is held in a context variable, so that a model's code can reach it at any depth.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ _current: ContextVar[Watch | None] = ContextVar("cpm_dask_watch", default=None)
 
 @contextmanager
 def watching(watch: Watch) -> Iterator[Watch]:
-    """Put the code in this block under a watch."""
+    """Make `poll` and `note_draws` use this watch inside the block."""
     token = _current.set(watch)
     try:
         yield watch

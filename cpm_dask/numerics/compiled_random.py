@@ -1,6 +1,6 @@
-"""Streams of random numbers for compiled kernels, seeded from the caller's generator.
+"""Streams of random numbers for compiled code, seeded from the caller's generator.
 
-The graph's kernels use a count of random numbers that depends on the state. With a stream of its
+The graph's moves use a count of random numbers that depends on the state. With a stream of its
 own, a particle cannot shift the numbers of the next one, so two coupled populations stay in step
 row by row. A stream is also compiled into its caller, and so is quicker than NumPy's generator.
 It is xoshiro256++ (Blackman and Vigna).
@@ -38,7 +38,7 @@ _HEIGHTS = np.exp(-0.5 * _WIDTHS**2)
 
 
 def new_streams(rng: Generator, count: int) -> NDArray[np.uint64]:
-    """Independent streams, one a row. Passing one to a kernel is quicker than passing `rng`."""
+    """Independent streams, one a row. Compiled code takes one faster than it takes `rng`."""
     return np.asarray(rng.bit_generator.random_raw((count, 4)))
 
 

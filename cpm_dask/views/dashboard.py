@@ -46,10 +46,10 @@ def build_page(document: Document, runs: Runs) -> None:
     page.update()
     document.title = "Dask: posterior estimates"
     document.add_root(page.root)
-    document.add_periodic_callback(_at_the_browsers_pace(page), _MILLISECONDS)
+    document.add_periodic_callback(_update_when_acknowledged(page), _MILLISECONDS)
 
 
-def _at_the_browsers_pace(page: "Page") -> Callable[[], None]:
+def _update_when_acknowledged(page: "Page") -> Callable[[], None]:
     """Update once the browser has echoed the last update, so a slow one never falls behind."""
     root: Any = page.root
     skipped = 0

@@ -1,1 +1,1 @@
-"""Gaussian graphical models. `model.py` is the way in; the rest are its compiled kernels."""
+"""Gaussian graphical models. `model.py` is the way in; the rest is its compiled code."""

@@ -82,7 +82,7 @@ def log_gain(table: Floats, i: int, rate: float) -> float:
 def column_step(stream: Stream, state: State, law: Wishart, sampler: Sampler) -> None:
     """For each node in turn, try to flip each of its edges, then draw its column of K."""
     graph, inverse = state.graph, state.covariance
-    prior, tally = sampler.prior, sampler.tally
+    prior, counter = sampler.prior, sampler.counter
     count, edges = len(graph), edge_count(graph)
     table = np.empty((count + 2, count))
     for j in range(count):
@@ -102,8 +102,8 @@ def column_step(stream: Stream, state: State, law: Wishart, sampler: Sampler) ->
                 continue
             flip(graph, i, j)
             if not prior.exchange:
-                tally[TOTAL] += 1
-                tally[APPROXIMATE] += 1
+                counter[TOTAL] += 1
+                counter[APPROXIMATE] += 1
             elif not present and not keeps_new_edge(stream, sampler, graph, i, j):
                 flip(graph, i, j)
                 continue

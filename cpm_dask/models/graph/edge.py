@@ -42,7 +42,7 @@ def last_row(state: State, i: int, j: int) -> tuple[float, float]:
 @compiled
 def _try_flip(stream: Stream, state: State, law: Wishart, sampler: Sampler) -> None:
     graph, precision, covariance = state
-    prior, tally = sampler.prior, sampler.tally
+    prior, counter = sampler.prior, sampler.counter
     pairs, edges = len(prior.log_odds), edge_count(graph)
     present = int(uniform(stream) >= _chance_to_add(edges, pairs))
     i, j = _pick(stream, graph, present, edges if present else pairs - edges)
@@ -62,8 +62,8 @@ def _try_flip(stream: Stream, state: State, law: Wishart, sampler: Sampler) -> N
     if uniform(stream) >= math.exp(-log_odds if present else log_odds):
         return
     if not prior.exchange:
-        tally[TOTAL] += 1
-        tally[APPROXIMATE] += 1
+        counter[TOTAL] += 1
+        counter[APPROXIMATE] += 1
 
     flip(graph, i, j)
     entry = fixed if present else mean + normal(stream) / math.sqrt(rate)

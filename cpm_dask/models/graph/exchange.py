@@ -28,7 +28,7 @@ from cpm_dask.numerics.compiler import compiled
 
 @compiled
 def keeps_new_edge(stream: Stream, sampler: Sampler, graph: Graph, i: int, j: int) -> bool:
-    """Toss the coin of probability q for the edge (i, j), which the graph already holds."""
+    """Return True with probability q, for the edge (i, j) that the graph already holds."""
     common = graph[i] & graph[j]
     kept = common | (1 << i) | (1 << j)
     if not reach(graph, i, ~kept) & graph[j] & ~kept:

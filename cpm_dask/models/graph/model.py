@@ -113,8 +113,8 @@ class GaussianGraph(Target):
     def defaults(self) -> Defaults:
         # Dense graphs from the tail of the size-based prior are costly to move, and a slightly
         # positive α₀ removes them. The other priors have no such tail.
-        pays = self._options["graph_prior"] == "size" and len(self.nodes) >= 10
-        bound = _largest_log_likelihood(self._data) if pays else None
+        has_dense_tail = self._options["graph_prior"] == "size" and len(self.nodes) >= 10
+        bound = _largest_log_likelihood(self._data) if has_dense_tail else None
         return Defaults(
             adapt_particles=512,
             adapt_ess=0.85,

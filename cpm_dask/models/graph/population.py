@@ -1,4 +1,4 @@
-"""The kernels, applied to each row of a population.
+"""Prior draws and MCMC steps, applied to each row of a population.
 
 A row holds the log-likelihood, then the upper triangle of K. The graph is where K is not zero.
 """
@@ -41,18 +41,18 @@ class Data(NamedTuple):
 
 
 def apply(
-    kernel: Callable[..., int], streams: Streams, particles: Particles, *arguments: object
+    function: Callable[..., int], streams: Streams, particles: Particles, *arguments: object
 ) -> None:
-    """Run a kernel over all rows, looking up in between to report draws and to see whether to stop.
+    """Run a compiled function over all rows, pausing to report draws and poll for cancellation.
 
-    A kernel returns how many rows it did. Rows have their own streams, so breaks change nothing.
+    It returns how many rows it did. Rows have their own streams, so pauses change nothing.
     """
     done = 0
     while done < len(particles):
         cancellation.poll()
-        rows, tally = slice(done, done + _ROWS_A_CALL), np.zeros(2, np.int64)
-        done += kernel(streams[rows], particles[rows], tally, *arguments)
-        cancellation.note_draws(int(tally[TOTAL]), int(tally[APPROXIMATE]))
+        rows, counter = slice(done, done + _ROWS_A_CALL), np.zeros(2, np.int64)
+        done += function(streams[rows], particles[rows], counter, *arguments)
+        cancellation.note_draws(int(counter[TOTAL]), int(counter[APPROXIMATE]))
     if not np.isfinite(particles[:, LOG_LIKELIHOOD]).all():
         raise ModelError(
             "Rounding error left a precision matrix that is not positive definite. "
@@ -94,7 +94,7 @@ def pack(precision: Floats, particle: Floats, data: Data) -> None:
 
 @compiled
 def draw_from_prior(
-    streams: Streams, particles: Particles, tally: Integers, data: Data, prior: Prior
+    streams: Streams, particles: Particles, counter: Integers, data: Data, prior: Prior
 ) -> int:
     """Draw a size, then a graph of that size uniformly, then K on that graph."""
     count = len(data.scatter)
@@ -110,38 +110,48 @@ def draw_from_prior(
                     wanted -= 1
                 pairs -= 1
         components = prime_components(graph, (1 << count) - 1)
-        precision = draw_precision(stream, new_sampler(prior, tally), graph, components)
+        precision = draw_precision(stream, new_sampler(prior, counter), graph, components)
         pack(precision, particles[row], data)
-        if tally[TOTAL] >= _DRAWS_A_CALL:
+        if counter[TOTAL] >= _DRAWS_A_CALL:
             return row + 1
     return len(particles)
 
 
 @compiled
 def step_by_columns(
-    streams: Streams, particles: Particles, tally: Integers, data: Data, prior: Prior, law: Wishart
+    streams: Streams,
+    particles: Particles,
+    counter: Integers,
+    data: Data,
+    prior: Prior,
+    law: Wishart,
 ) -> int:
     """One step of the column-wise kernel."""
     for row in range(len(particles)):
         state = unpack(particles[row], len(data.scatter))
-        column_step(streams[row], state, law, new_sampler(prior, tally))
+        column_step(streams[row], state, law, new_sampler(prior, counter))
         redraw_cliques(streams[row], state, law)
         pack(state.precision, particles[row], data)
-        if tally[TOTAL] >= _DRAWS_A_CALL:
+        if counter[TOTAL] >= _DRAWS_A_CALL:
             return row + 1
     return len(particles)
 
 
 @compiled
 def step_by_edges(
-    streams: Streams, particles: Particles, tally: Integers, data: Data, prior: Prior, law: Wishart
+    streams: Streams,
+    particles: Particles,
+    counter: Integers,
+    data: Data,
+    prior: Prior,
+    law: Wishart,
 ) -> int:
     """One step of the paper's kernel. It has a loop of its own, to be compiled only if used."""
     for row in range(len(particles)):
         state = unpack(particles[row], len(data.scatter))
-        edge_step(streams[row], state, law, new_sampler(prior, tally))
+        edge_step(streams[row], state, law, new_sampler(prior, counter))
         redraw_cliques(streams[row], state, law)
         pack(state.precision, particles[row], data)
-        if tally[TOTAL] >= _DRAWS_A_CALL:
+        if counter[TOTAL] >= _DRAWS_A_CALL:
             return row + 1
     return len(particles)

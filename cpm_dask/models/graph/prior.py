@@ -1,4 +1,4 @@
-"""The prior on (G, K), in the form that the kernels read."""
+"""The prior on (G, K), in the form that compiled code reads."""
 
 import math
 from numbers import Real

@@ -23,38 +23,38 @@ from cpm_dask.numerics.compiler import compiled
 #: Gibbs passes over the nodes whose edges have changed since the last draw.
 _PASSES = 2
 
-#: The two counts in a tally of draws.
+#: The two counts in a counter of draws.
 TOTAL, APPROXIMATE = 0, 1
 
 
 class Sampler(NamedTuple):
-    """The prior, with a tally of the draws made from it and the chain for approximate ones."""
+    """The prior, with a count of the draws made from it and the chain for approximate ones."""
 
     prior: Prior
-    tally: Integers
+    counter: Integers
     chain: State
 
 
 @compiled
-def new_sampler(prior: Prior, tally: Integers) -> Sampler:
+def new_sampler(prior: Prior, counter: Integers) -> Sampler:
     """A sampler for one particle. Its chain starts from a diagonal K."""
     chain = blank_state(len(prior.log_ratio))
     for node in range(len(chain.graph)):
         chain.graph[node] = -1  # Like no graph, so the first draw finds every node changed.
         chain.precision[node, node] = prior.delta
         chain.covariance[node, node] = 1 / prior.delta
-    return Sampler(prior, tally, chain)
+    return Sampler(prior, counter, chain)
 
 
 @compiled
 def draw_precision(stream: Stream, sampler: Sampler, graph: Graph, components: Integers) -> Floats:
     """Draw K from the prior on these prime components. Only their block of it has a meaning."""
     prior, nodes = sampler.prior, union(components)
-    sampler.tally[TOTAL] += 1
+    sampler.counter[TOTAL] += 1
     order = elimination_order(graph, components)
     for component in components:
         if least_log_acceptance(graph, order, component, prior.log_ratio) < prior.exact_down_to:
-            sampler.tally[APPROXIMATE] += 1
+            sampler.counter[APPROXIMATE] += 1
             return _follow(stream, sampler.chain, graph, nodes, prior.delta)
     return draw_by_rejection(stream, graph, order, nodes, prior.delta)
 

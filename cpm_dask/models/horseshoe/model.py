@@ -95,7 +95,7 @@ class Horseshoe(Target):
         return values
 
     def mixing_statistics(self, particles: Particles) -> Floats:
-        """The paper's count of the coefficients that matter."""
+        """The number of coefficients above 0.01 in size, as in the paper."""
         counts = (np.abs(betas(particles)) > 0.01).sum(axis=1, keepdims=True)
         return np.asarray(counts, dtype=np.float64)
 
@@ -119,7 +119,7 @@ class Horseshoe(Target):
         return self
 
     def _blocks(self, count: int, steps: int) -> Iterator[slice]:
-        """The rows for each step in turn: few enough for the cache, and for a prompt cancel."""
+        """A slice of rows for each step, small enough to fit the cache and to cancel promptly."""
         size = min(_BLOCK_OPERATIONS // self._regression.operations + 1, _BLOCK_PARTICLES)
         for start in range(0, count, size):
             for _ in range(steps):

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from cpm_dask.models.horseshoe.batched_cholesky import solve_in_lanes
+from cpm_dask.models.horseshoe.batched_cholesky import solve_batched
 from cpm_dask.models.horseshoe.regression import PRIOR_SQUARES, Regression
 from cpm_dask.numerics.arrays import Floats
 
-_MOST_IN_LANES = 128  # Predictors. Beyond that, LAPACK is quicker.
+_MOST_BATCHED = 128  # Predictors. Beyond that, LAPACK is quicker.
 _MOST_LOST = 1e8
 
 
@@ -40,7 +40,7 @@ class RidgeSolver:
     def __init__(self, regression: Regression) -> None:
         self._triangle = regression.triangle
         rows, predictors = len(self._triangle), regression.predictors
-        self._is_wide = predictors > max(rows, _MOST_IN_LANES)
+        self._is_wide = predictors > max(rows, _MOST_BATCHED)
         self._products = np.empty(0) if self._is_wide else self._triangle.T @ self._triangle
         #: How many standard normals one draw of β takes.
         self.noise_size = predictors + rows * self._is_wide
@@ -55,8 +55,8 @@ class RidgeSolver:
         else:
             products = temperature * self._products
             products[-1, -1] += PRIOR_SQUARES
-            if predictors <= _MOST_IN_LANES:
-                solve_in_lanes(products, eta, xi, noise, *ridge)
+            if predictors <= _MOST_BATCHED:
+                solve_batched(products, eta, xi, noise, *ridge)
             else:
                 _solve_tall(products, eta, xi, noise, ridge)
         if not ridge.lost.max() < _MOST_LOST:  # It is NaN after a negative pivot.
@@ -70,7 +70,7 @@ class RidgeSolver:
 
 
 def _solve_tall(products: Floats, eta: Floats, xi: Floats, noise: Floats, ridge: Ridge) -> None:
-    """What `solve_in_lanes` does, for one large matrix at a time."""
+    """What `solve_batched` does, for one large matrix at a time."""
     for at in np.ndindex(xi.shape):
         precisions = xi[at] * eta[at[0]]
         upper, ridge.lost[at] = _factorise(products.copy(), np.append(precisions, 0.0))

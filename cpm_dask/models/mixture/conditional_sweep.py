@@ -9,7 +9,7 @@ from numpy.random import Generator
 from cpm_dask.models.mixture.moves import coupled_move, move
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiler import compiled
-from cpm_dask.sampling.smc.conditional_sweep import Outcome, conditional_sweep
+from cpm_dask.sampling.smc.conditional_sweep import SweepResult, conditional_sweep
 from cpm_dask.sampling.target import Particles
 
 
@@ -59,7 +59,7 @@ def sweep(
     increments: Floats,
     threshold: float,
     is_systematic: bool,
-) -> Outcome:
+) -> SweepResult:
     """A `Sweep`, once the mover's five fields are bound."""
     mover = _Mover(data, constants, proposals, temperatures, steps)
     return conditional_sweep(  # type: ignore[no-any-return]

@@ -21,7 +21,7 @@ from cpm_dask.sampling.target import Defaults, Particles, Stage, Target
 from cpm_dask.settings import one_of, real_number, whole_number
 
 #: Terms of the likelihood that compiled code may add up without polling: some 30 ms.
-_UNWATCHED_TERMS = 5e7
+_TERMS_PER_POLL = 5e7
 
 
 class Mixture(Target):
@@ -69,7 +69,7 @@ class Mixture(Target):
                 f"The data run from {observations.min():g} to {observations.max():g}, far outside "
                 f"the prior's bounds of {low:g} and {high:g}. Set bounds (--bounds) around them."
             )
-        # The kernels work in units of sd, about the middle of the data.
+        # Compiled code works in units of sd, about the middle of the data.
         self._origin = float(np.median(observations))
         self._data = (observations - self._origin) / self._sd
         log_constant = -len(observations) * math.log(components * sd * math.sqrt(2 * math.pi))
@@ -146,7 +146,7 @@ class Mixture(Target):
     def compiled_sweep(self, stages: tuple[Stage, ...], particles: int) -> Sweep | None:
         """The whole conditional sweep in compiled code, where it is short."""
         steps = np.array([stage.steps for stage in stages], dtype=np.int64)
-        if not stages or steps.sum() * particles * self._terms > _UNWATCHED_TERMS / 2:
+        if not stages or steps.sum() * particles * self._terms > _TERMS_PER_POLL / 2:
             return None
         proposals = np.array([stage.proposal for stage in stages])
         temperatures = np.array([stage.temperature for stage in stages])
@@ -170,7 +170,7 @@ class Mixture(Target):
         return self._data, self._constants, stage.proposal, stage.temperature, stage.steps
 
     def _blocks(self, count: int, steps: int) -> list[slice]:
-        size = max(1, int(_UNWATCHED_TERMS / (self._terms * steps)))
+        size = max(1, int(_TERMS_PER_POLL / (self._terms * steps)))
         return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 

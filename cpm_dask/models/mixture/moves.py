@@ -6,7 +6,7 @@ either from a Student t that was fitted to the sorted means, or by a random walk
 The paper's move is a random walk of unit scale on the means as they are.
 
 Particles move in *blocks*, which are transposed: a row for the log-likelihood and for each mean,
-and a column (a *lane*) for each particle. Loops over lanes have no branches, and are vectorised.
+and a column (a *slot*) for each particle. Loops over slots have no branches, and are vectorised.
 """
 
 import math
@@ -14,7 +14,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.mixture.likelihood import LANES, log_kernels
+from cpm_dask.models.mixture.likelihood import SLOTS, log_sums
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.compiled_random import Stream, new_stream, normal, uniform
 from cpm_dask.numerics.compiler import compiled, inlined, inlined_in_order
@@ -37,16 +37,16 @@ def draw_prior(
     stream: Stream, data: Floats, constants: Floats, count: int, components: int
 ) -> Particles:
     """Uniform means, with their log-likelihoods."""
-    particles, means = np.empty((count, 1 + components)), np.empty((components, LANES))
-    for start in range(0, count, LANES):
-        lanes = min(LANES, count - start)
-        for lane in range(lanes):
+    particles, means = np.empty((count, 1 + components)), np.empty((components, SLOTS))
+    for start in range(0, count, SLOTS):
+        slots = min(SLOTS, count - start)
+        for slot in range(slots):
             for j in range(components):
                 mean = constants[LOW] + (constants[HIGH] - constants[LOW]) * uniform(stream)
-                particles[start + lane, 1 + j] = means[j, lane] = mean
-        kernels = log_kernels(data, means, lanes)
-        for lane in range(lanes):
-            particles[start + lane, 0] = constants[LOG_CONSTANT] + kernels[lane]
+                particles[start + slot, 1 + j] = means[j, slot] = mean
+        sums = log_sums(data, means, slots)
+        for slot in range(slots):
+            particles[start + slot, 0] = constants[LOG_CONSTANT] + sums[slot]
     return particles
 
 
@@ -59,73 +59,73 @@ def _sort(values: Floats, row: int, first: int, count: int) -> None:
 
 
 @inlined_in_order
-def _draw_walk(stream: Stream, draws: Floats, lanes: int) -> None:
+def _draw_walk(stream: Stream, draws: Floats, slots: int) -> None:
     """The random numbers of the paper's step."""
-    for lane in range(lanes):
-        draws[_THRESHOLD, lane] = uniform(stream)
-    for lane in range(lanes):
-        draws[_THRESHOLD, lane], draws[_LENGTH, lane] = log_positive(draws[_THRESHOLD, lane]), -1.0
+    for slot in range(slots):
+        draws[_THRESHOLD, slot] = uniform(stream)
+    for slot in range(slots):
+        draws[_THRESHOLD, slot], draws[_LENGTH, slot] = log_positive(draws[_THRESHOLD, slot]), -1.0
     for row in range(_SHIFT, len(draws)):
-        for lane in range(lanes):
-            draws[row, lane] = normal(stream)
+        for slot in range(slots):
+            draws[row, slot] = normal(stream)
 
 
 @inlined_in_order
-def _shape_to_proposal(stream: Stream, proposal: Floats, draws: Floats, lanes: int) -> None:
+def _shape_to_proposal(stream: Stream, proposal: Floats, draws: Floats, slots: int) -> None:
     """Turn the paper's step into the fitted one."""
     components, chance = proposal.shape[1], proposal[CHANCE, 0]
     walk_scale = 2.38 / math.sqrt(components)
-    for lane in range(lanes):
-        draws[_LENGTH, lane] = uniform(stream)
-        draws[_SCALE, lane] = uniform(stream) * uniform(stream)
-    for lane in range(lanes):
-        coin = draws[_LENGTH, lane]
+    for slot in range(slots):
+        draws[_LENGTH, slot] = uniform(stream)
+        draws[_SCALE, slot] = uniform(stream) * uniform(stream)
+    for slot in range(slots):
+        coin = draws[_LENGTH, slot]
         # Half a χ² of 4 degrees is the sum of two exponentials.
-        heavy = math.sqrt(-2 / log_positive(draws[_SCALE, lane]))
+        heavy = math.sqrt(-2 / log_positive(draws[_SCALE, slot]))
         # Some short steps, for a posterior with several narrow modes.
         walk = walk_scale if coin - chance < 0.6 * (1 - chance) else walk_scale / 6
-        draws[_SCALE, lane] = heavy if coin < chance else walk
-        draws[_LENGTH, lane] = 0.0 if coin < chance else -np.inf
+        draws[_SCALE, slot] = heavy if coin < chance else walk
+        draws[_LENGTH, slot] = 0.0 if coin < chance else -np.inf
     for j in range(components - 1, -1, -1):  # Backwards, so that each row is read before it is set.
         row, diagonal = _SHIFT + j, proposal[FACTOR + j, j]
-        for lane in range(lanes):
-            draws[_LENGTH, lane] += (draws[_SCALE, lane] * draws[row, lane]) ** 2
-            draws[row, lane] *= diagonal
+        for slot in range(slots):
+            draws[_LENGTH, slot] += (draws[_SCALE, slot] * draws[row, slot]) ** 2
+            draws[row, slot] *= diagonal
         for i in range(j):
             entry = proposal[FACTOR + j, i]
-            for lane in range(lanes):
-                draws[row, lane] += entry * draws[_SHIFT + i, lane]
-        for lane in range(lanes):
-            draws[row, lane] *= draws[_SCALE, lane]
+            for slot in range(slots):
+                draws[row, slot] += entry * draws[_SHIFT + i, slot]
+        for slot in range(slots):
+            draws[row, slot] *= draws[_SCALE, slot]
 
 
 @inlined_in_order
 def _add_proposal_ratio(
-    proposal: Floats, block: Floats, draws: Floats, lanes: int, work: Floats, needed: Floats
+    proposal: Floats, block: Floats, draws: Floats, slots: int, work: Floats, needed: Floats
 ) -> None:
-    """For independent proposals, add log q(offer) − log q(particle) to what is needed."""
+    """For independent proposals, add log q(offer) − log q(particle) to the acceptance threshold."""
     components, white, distance = proposal.shape[1], work[0], work[1]
-    for lane in range(lanes):
-        distance[lane] = 0.0
+    for slot in range(slots):
+        distance[slot] = 0.0
     for j in range(components):
-        for lane in range(lanes):
-            white[lane] = 0.0
+        for slot in range(slots):
+            white[slot] = 0.0
         for i in range(j + 1):
             entry, centre = proposal[FACTOR + components + j, i], proposal[CENTRE, i]
-            for lane in range(lanes):
-                white[lane] += entry * (block[1 + i, lane] - centre)
-        for lane in range(lanes):
-            distance[lane] += white[lane] * white[lane]
-    for lane in range(lanes):
-        length = draws[_LENGTH, lane]
-        ratio = (_DEGREES + distance[lane]) / (_DEGREES + length) if length >= 0 else 1.0
-        needed[lane] += (_DEGREES + components) / 2 * log_positive(ratio)
+            for slot in range(slots):
+                white[slot] += entry * (block[1 + i, slot] - centre)
+        for slot in range(slots):
+            distance[slot] += white[slot] * white[slot]
+    for slot in range(slots):
+        length = draws[_LENGTH, slot]
+        ratio = (_DEGREES + distance[slot]) / (_DEGREES + length) if length >= 0 else 1.0
+        needed[slot] += (_DEGREES + components) / 2 * log_positive(ratio)
 
 
 @inlined_in_order
 def _step(
     block: Floats,
-    lanes: int,
+    slots: int,
     draws: Floats,
     data: Floats,
     constants: Floats,
@@ -133,42 +133,42 @@ def _step(
     temperature: float,
     work: Floats,
 ) -> None:
-    """One Metropolis-Hastings step for each lane."""
+    """One Metropolis-Hastings step for each slot."""
     components, is_fitted = proposal.shape[1], constants[IS_FITTED] > 0
     low, high, constant = constants[LOW], constants[HIGH], constants[LOG_CONSTANT]
     offers, packed = work[: 1 + components], work[1 + components : -2]
     needed, places = work[-2], work[-1].view(np.uint64)
-    for lane in range(lanes):
-        needed[lane] = draws[_THRESHOLD, lane]
+    for slot in range(slots):
+        needed[slot] = draws[_THRESHOLD, slot]
     if is_fitted:
-        _add_proposal_ratio(proposal, block, draws, lanes, offers, needed)
+        _add_proposal_ratio(proposal, block, draws, slots, offers, needed)
     for j in range(components):
         centre = proposal[CENTRE, j]
-        for lane in range(lanes):
-            base = block[1 + j, lane]
-            mean = (centre if draws[_LENGTH, lane] >= 0 else base) + draws[_SHIFT + j, lane]
-            offers[1 + j, lane] = mean
-            needed[lane] = needed[lane] if (mean >= low) & (mean <= high) else np.inf
-        for lane in range(lanes if is_fitted and j > 0 else 0):
-            needed[lane] = needed[lane] if offers[1 + j, lane] >= offers[j, lane] else np.inf
+        for slot in range(slots):
+            base = block[1 + j, slot]
+            mean = (centre if draws[_LENGTH, slot] >= 0 else base) + draws[_SHIFT + j, slot]
+            offers[1 + j, slot] = mean
+            needed[slot] = needed[slot] if (mean >= low) & (mean <= high) else np.inf
+        for slot in range(slots if is_fitted and j > 0 else 0):
+            needed[slot] = needed[slot] if offers[1 + j, slot] >= offers[j, slot] else np.inf
 
     possible = np.uint64(0)  # Only these are worth a likelihood.
-    for lane in range(lanes):
-        offers[0, lane], places[possible] = -np.inf, lane
-        possible += np.uint64(needed[lane] < np.inf)
+    for slot in range(slots):
+        offers[0, slot], places[possible] = -np.inf, slot
+        possible += np.uint64(needed[slot] < np.inf)
     for j in range(components):
         for place in range(possible):
             packed[j, place] = offers[1 + j, places[place]]
-    kernels = log_kernels(data, packed, int(possible))
+    sums = log_sums(data, packed, int(possible))
     for place in range(possible):
-        offers[0, places[place]] = constant + kernels[place]
+        offers[0, places[place]] = constant + sums[place]
 
-    for lane in range(lanes):
-        needed[lane] -= temperature * (offers[0, lane] - block[0, lane])
+    for slot in range(slots):
+        needed[slot] -= temperature * (offers[0, slot] - block[0, slot])
     for row in range(1 + components):
-        for lane in range(lanes):
-            offer, present = offers[row, lane], block[row, lane]
-            block[row, lane] = offer if needed[lane] < 0 else present
+        for slot in range(slots):
+            offer, present = offers[row, slot], block[row, slot]
+            block[row, slot] = offer if needed[slot] < 0 else present
 
 
 @compiled
@@ -185,28 +185,28 @@ def move(
     """Move `first`, and with the same random numbers `second`, unless that is empty."""
     count, components = len(first), proposal.shape[1]
     is_fitted, chains = constants[IS_FITTED] > 0, 2 if len(second) else 1
-    stream, blocks = new_stream(rng), np.empty((2, 1 + components, LANES))
-    draws, work = np.empty((_SHIFT + components, LANES)), np.empty((2 * components + 3, LANES))
-    for start in range(0, count, LANES):
-        lanes = min(LANES, count - start)
+    stream, blocks = new_stream(rng), np.empty((2, 1 + components, SLOTS))
+    draws, work = np.empty((_SHIFT + components, SLOTS)), np.empty((2 * components + 3, SLOTS))
+    for start in range(0, count, SLOTS):
+        slots = min(SLOTS, count - start)
         for chain in range(chains):
             particles = second if chain else first
-            for lane in range(lanes if is_fitted else 0):
-                _sort(particles, start + lane, 1, components)
+            for slot in range(slots if is_fitted else 0):
+                _sort(particles, start + slot, 1, components)
             for row in range(1 + components):
-                for lane in range(lanes):
-                    blocks[chain, row, lane] = particles[np.uint64(start + lane), row]
+                for slot in range(slots):
+                    blocks[chain, row, slot] = particles[np.uint64(start + slot), row]
         for _ in range(steps):
-            _draw_walk(stream, draws, lanes)
+            _draw_walk(stream, draws, slots)
             if is_fitted:
-                _shape_to_proposal(stream, proposal, draws, lanes)
+                _shape_to_proposal(stream, proposal, draws, slots)
             for chain in range(chains):
-                _step(blocks[chain], lanes, draws, data, constants, proposal, temperature, work)
+                _step(blocks[chain], slots, draws, data, constants, proposal, temperature, work)
         for chain in range(chains):
             particles = second if chain else first
             for row in range(1 + components):
-                for lane in range(lanes):
-                    particles[np.uint64(start + lane), row] = blocks[chain, row, lane]
+                for slot in range(slots):
+                    particles[np.uint64(start + slot), row] = blocks[chain, row, slot]
 
     for row in range(count if is_fitted else 0):
         for j in range(2, components + 1):

@@ -35,7 +35,7 @@ class DirectKernel(CoupledKernel):
         moved = self._state(particle)
         return moved, moved.summary
 
-    def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
+    def start_lagging(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
         return self.step(rng, state)[0], self.start(rng)
 
     def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:

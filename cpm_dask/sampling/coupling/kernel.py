@@ -31,10 +31,10 @@ def have_met(first: ChainState, second: ChainState) -> bool:
 
 
 @dataclass
-class Memory:
-    """All that a kernel remembers between steps, so that a pair can be paused and restored."""
+class SweepCache:
+    """A pair's unconditional sweeps, kept between steps so that it can be paused and restored."""
 
-    #: Unconditional sweeps used so far. Nothing else changes in a way that a pause must undo.
+    #: Sweeps used so far. It is the only field that an interrupted step must roll back.
     cursor: int = 0
     #: The latest batch of sweeps, and its number.
     batch: list[ChainState] = field(default_factory=list)
@@ -52,7 +52,7 @@ class CoupledKernel(Protocol):
     def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
         """Move one chain. Also returns the F to count: given `state`, it has the new F's mean."""
 
-    def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
+    def start_lagging(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
         """Move X_{L−1} to X_L, and draw Y_0 from the law of X_0, which was `first`."""
 
     def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:

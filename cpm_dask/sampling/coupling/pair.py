@@ -16,7 +16,7 @@ from cpm_dask.numerics.blas_threads import one_blas_thread
 from cpm_dask.numerics.random_streams import Purpose, stream
 from cpm_dask.sampling.coupling.direct import DirectKernel
 from cpm_dask.sampling.coupling.estimator import Window
-from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, Memory, have_met
+from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, SweepCache, have_met
 from cpm_dask.sampling.coupling.pair_result import Pair
 from cpm_dask.sampling.coupling.particle_mcmc import ParticleKernel
 from cpm_dask.sampling.spec import Spec
@@ -38,7 +38,7 @@ class Progress:
     lagging_trace: list[tuple[float, Floats]] = field(default_factory=list)
     random_state: Any = None
     cursor: int = 0
-    memory: Memory = field(default_factory=Memory)
+    cache: SweepCache = field(default_factory=SweepCache)
 
 
 class Chains:
@@ -53,10 +53,10 @@ class Chains:
         self._rng = stream(schedule.seed, *key, 0)
         if self.progress.random_state is not None:
             self._rng.bit_generator.state = self.progress.random_state
-        memory = self.progress.memory
-        memory.cursor = self.progress.cursor
+        cache = self.progress.cache
+        cache.cursor = self.progress.cursor
         self._kernel: CoupledKernel = (
-            ParticleKernel(spec, key, memory)
+            ParticleKernel(spec, key, cache)
             if schedule.method == "particle"
             else DirectKernel(spec)
         )
@@ -73,7 +73,7 @@ class Chains:
         if now.leading is None or now.first is None:
             leading = now.first = kernel.start(rng)
         elif step == self._window.lag:
-            leading, lagging = kernel.launch(rng, now.leading, now.first)
+            leading, lagging = kernel.start_lagging(rng, now.leading, now.first)
         elif now.lagging is None:
             leading, counted = kernel.step(rng, now.leading)
         elif step > self._spec.schedule.max_steps:
@@ -83,7 +83,7 @@ class Chains:
         if lagging is not None and have_met(leading, lagging):
             now.meeting_time, lagging = step, None
         now.step, now.leading, now.lagging = step, leading, lagging
-        now.random_state, now.cursor = rng.bit_generator.state, now.memory.cursor
+        now.random_state, now.cursor = rng.bit_generator.state, now.cache.cursor
         self._record(leading, leading.summary if counted is None else counted, lagging)
 
     def _record(self, leading: ChainState, counted: Floats, lagging: ChainState | None) -> None:

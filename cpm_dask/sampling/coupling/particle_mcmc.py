@@ -9,7 +9,7 @@ from numpy.random import Generator
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.random_streams import stream
-from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, Memory, StatePair
+from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, StatePair, SweepCache
 from cpm_dask.sampling.smc.conditional_sweep import (
     CompilesSweeps,
     Sweep,
@@ -27,7 +27,7 @@ def accept(log_u: float, proposal: ChainState, state: ChainState) -> ChainState:
     return proposal if is_accepted else state
 
 
-def average_over_choice(proposal: ChainState, state: ChainState) -> Floats:
+def expected_summary(proposal: ChainState, state: ChainState) -> Floats:
     """The mean of F after `accept`, over its uniform. A rejected sweep then counts for a part."""
     if proposal.log_z >= state.log_z:
         return proposal.summary
@@ -38,9 +38,9 @@ def average_over_choice(proposal: ChainState, state: ChainState) -> Floats:
 class ParticleKernel(CoupledKernel):
     """Particle MCMC for one pair, which reads its unconditional sweeps from a stream."""
 
-    def __init__(self, spec: Spec, key: tuple[int, ...], memory: Memory | None = None) -> None:
+    def __init__(self, spec: Spec, key: tuple[int, ...], cache: SweepCache | None = None) -> None:
         schedule = spec.schedule
-        self._spec, self._key, self._memory = spec, key, memory or Memory()
+        self._spec, self._key, self._cache = spec, key, cache or SweepCache()
         self._keep_paths = schedule.pimh_probability < 1
         # The sweeps that the first l steps are expected to use: a count that no value influences.
         self._evidence_sweeps = 1 + int(
@@ -65,9 +65,9 @@ class ParticleKernel(CoupledKernel):
         moved = accept(log_u, proposal, state)
         if self._spec.schedule.final_moves == 0:  # The paper's F.
             return moved, moved.summary
-        return moved, average_over_choice(proposal, state)
+        return moved, expected_summary(proposal, state)
 
-    def launch(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
+    def start_lagging(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
         if self._uses_pimh(rng):
             # Y starts at X's proposal, so they have met at once if X accepts it.
             proposal = self._next_sweep()
@@ -85,25 +85,25 @@ class ParticleKernel(CoupledKernel):
     def reports(self) -> Floats:
         numbers = range(math.ceil(self._evidence_sweeps / self._size))
         for number in numbers:
-            if number not in self._memory.reports:
+            if number not in self._cache.reports:
                 self._run_batch(number)
-        return np.concatenate([self._memory.reports[number] for number in numbers])
+        return np.concatenate([self._cache.reports[number] for number in numbers])
 
     def _uses_pimh(self, rng: Generator) -> bool:
         return not self._keep_paths or rng.random() < self._spec.schedule.pimh_probability
 
     def _next_sweep(self) -> ChainState:
-        number, place = divmod(self._memory.cursor, self._size)
-        if number != self._memory.number:
+        number, place = divmod(self._cache.cursor, self._size)
+        if number != self._cache.number:
             self._run_batch(number)
-        self._memory.cursor += 1
-        return self._memory.batch[place]
+        self._cache.cursor += 1
+        return self._cache.batch[place]
 
     def _run_batch(self, number: int) -> None:
         rng = stream(self._spec.schedule.seed, *self._key, 1 + number)
         sweeps = run_sweeps(rng, self._spec, self._size, keep_paths=self._keep_paths)
         summaries = summarise(rng, self._spec, sweeps.particles, sweeps.weights)
-        self._memory.batch = [
+        self._cache.batch = [
             ChainState(
                 None if sweeps.paths is None or log_z == -math.inf else sweeps.paths[place],
                 log_z,
@@ -111,8 +111,8 @@ class ParticleKernel(CoupledKernel):
             )
             for place, log_z in enumerate(sweeps.log_z.tolist())
         ]
-        self._memory.number = number
-        self._memory.reports[number] = np.column_stack([sweeps.log_evidence, sweeps.drift])
+        self._cache.number = number
+        self._cache.reports[number] = np.column_stack([sweeps.log_evidence, sweeps.drift])
 
     def _conditional_step(self, rng: Generator, states: list[ChainState]) -> list[ChainState]:
         """A conditional sweep for each chain. One with Z = 0 has no path, and starts afresh."""

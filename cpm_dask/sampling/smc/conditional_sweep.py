@@ -18,11 +18,11 @@ from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.compiler import compiled
 from cpm_dask.sampling.smc import resampling
-from cpm_dask.sampling.smc.weights import level, reweight
+from cpm_dask.sampling.smc.weights import reweight, set_equal_weights
 from cpm_dask.sampling.target import Particles, Stage, Target
 
 #: For each chain: its new path, last particles, their weights, and log Z.
-Outcome = tuple[Floats, Floats, Floats, Floats]
+SweepResult = tuple[Floats, Floats, Floats, Floats]
 
 
 class Mover(Protocol):
@@ -46,7 +46,7 @@ class Sweep(Protocol):
         increments: Floats,
         threshold: float,
         is_systematic: bool,
-    ) -> Outcome: ...
+    ) -> SweepResult: ...
 
 
 @runtime_checkable
@@ -54,7 +54,7 @@ class CompilesSweeps(Protocol):
     """A target that can run a whole conditional sweep in compiled code."""
 
     def compiled_sweep(self, stages: tuple[Stage, ...], particles: int) -> Sweep | None:
-        """The sweep, or None where it would run too long to go without polling the watch."""
+        """The sweep, or None where it would run too long between polls for cancellation."""
 
 
 class TargetMover(NamedTuple):
@@ -81,7 +81,7 @@ def conditional_sweep(
     increments: Floats,
     threshold: float,
     is_systematic: bool,
-) -> Outcome:
+) -> SweepResult:
     """Sweep around each chain's path, starting from N − 1 `fresh` particles that they share."""
     chains, generations, width = paths.shape
     count = len(fresh) + 1
@@ -118,7 +118,7 @@ def _begin(
         _copy(paths[chain, 0], particles[chain, 0])
         for index in range(len(fresh)):
             _copy(fresh[index], particles[chain, index + 1])
-        level(log_weights[chain], weights[chain])
+        set_equal_weights(log_weights[chain], weights[chain])
 
 
 @compiled
@@ -154,7 +154,7 @@ def _resample(
         if ess[chain] < threshold:
             if not together:
                 resampling.conditional(rng, weights[chain], is_systematic, ancestors[chain])
-            level(log_weights[chain], weights[chain])
+            set_equal_weights(log_weights[chain], weights[chain])
         else:
             for slot in range(ancestors.shape[1]):
                 ancestors[chain, slot] = slot
@@ -162,7 +162,7 @@ def _resample(
 
 @compiled
 def _gather(particles: Floats, ancestors: Integers) -> tuple[Integers, int, Floats]:
-    """The free particles' parents, with those that are equal in every chain packed first.
+    """The ancestors of particles 1 … N − 1, with those that are equal in every chain first.
 
     Returns the slot of each, how many are equal, and the packed particles of each chain.
     """

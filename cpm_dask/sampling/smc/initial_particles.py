@@ -114,5 +114,5 @@ def _possible(draws: Particles) -> Particles:
 
 
 def _block(example: Particles) -> int:
-    """How many such draws to hold at once."""
+    """The number of draws of this width that fit in 32 MiB."""
     return max(64, _BLOCK_VALUES // int(example.shape[1]))

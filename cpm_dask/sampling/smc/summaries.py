@@ -1,4 +1,4 @@
-"""F: what one weighted population says about the statistics.
+"""F: the weighted averages of the statistics over one population of particles.
 
 F is one vector: the mean of each statistic about a frozen centre, its mean square about that
 centre, and the share in each cell of its frozen histogram. All are plain expectations, so the

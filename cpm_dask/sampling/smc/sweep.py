@@ -23,14 +23,14 @@ from cpm_dask.sampling.smc.weights import (
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import Particles
 
-_BATCH_VALUES = 2**22
-_BATCH_WORK = 2**24
-_MOST_ROUNDS = 64
+_BATCH_VALUES = 2**22  # Floats held at once: 32 MiB.
+_BATCH_WORK = 2**24  # Floats × moves in one batch.
+_MOST_ROUNDS = 64  # Times that the statistics are evaluated along the final moves.
 _ROUNDS_PER_HISTOGRAM = 4
 
 
 class Sweeps(NamedTuple):
-    """The end of some sweeps. Every field but `particles` has a row for each."""
+    """Finished sweeps. Every field but `particles` has a row for each."""
 
     particles: Particles
     weights: Floats
@@ -109,7 +109,7 @@ def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats)
 
 
 def batch_size(spec: Spec, sweeps: int, *, keep_paths: bool = False) -> int:
-    """How many of `sweeps` sweeps to run at once: evenly many, and within memory.
+    """How many sweeps to run at once, so that `sweeps` splits into equal batches that fit memory.
 
     A pair cannot be paused inside a batch, so a batch of costly sweeps is also kept short.
     """

@@ -42,7 +42,7 @@ def reweight(
 
 
 @compiled
-def level(log_weights: Floats, weights: Floats) -> None:
+def set_equal_weights(log_weights: Floats, weights: Floats) -> None:
     """Make the weights equal, as they are after resampling."""
     log_share, share = -np.log(len(weights)), 1.0 / len(weights)
     for index in range(len(weights)):
@@ -79,7 +79,7 @@ def reweight_and_resample(
                 systematic(weights[sweep], rng.random(), mine)
             else:
                 multinomial(rng, weights[sweep], mine)
-            level(log_weights[sweep], weights[sweep])
+            set_equal_weights(log_weights[sweep], weights[sweep])
             for slot in range(count):
                 mine[slot] += first
         else:

@@ -13,11 +13,13 @@ def _prepare() -> None:
         import_module(f"cpm_dask.{name}")
     import numpy as np
 
-    from cpm_dask.sampling.smc.weights import level
+    from cpm_dask.sampling.smc.weights import set_equal_weights
 
     # A user's code that draws from NumPy's global generator must not draw alike on every worker.
     os.register_at_fork(after_in_child=np.random.seed)
-    level(np.empty(1), np.empty(1))  # numba loads most of itself on the first call of any kernel.
+    set_equal_weights(
+        np.empty(1), np.empty(1)
+    )  # numba loads most of itself on the first call of any kernel.
     gc.freeze()  # The collector would touch every object, and so copy the pages that workers share.
     gc.enable()
 

@@ -26,12 +26,12 @@ GRAPHS = {
 
 def draws(matrix, count, delta=3.0, **changes):
     prior = make_prior(len(matrix), "size", delta)._replace(**changes)
-    graph, state, tally = as_graph(matrix), stream(1), np.zeros(2, np.int64)
+    graph, state, counter = as_graph(matrix), stream(1), np.zeros(2, np.int64)
     components = prime_components(graph, 2 ** len(matrix) - 1)
     sample = [
-        draw_precision(state, new_sampler(prior, tally), graph, components) for _ in range(count)
+        draw_precision(state, new_sampler(prior, counter), graph, components) for _ in range(count)
     ]
-    return np.array(sample), tally.tolist()
+    return np.array(sample), counter.tolist()
 
 
 def assert_chi_square(values, degrees):
@@ -43,8 +43,8 @@ def assert_chi_square(values, degrees):
 @pytest.mark.parametrize(("name", "delta"), [*product(GRAPHS, [3.0]), ("glued cycles", 2.2)])
 def test_exact_draws_pass_the_chi_square_trace_test(name, delta):
     matrix = GRAPHS[name]
-    sample, tally = draws(matrix, 5000, delta)
-    assert tally == [5000, 0]
+    sample, counter = draws(matrix, 5000, delta)
+    assert counter == [5000, 0]
     assert ((sample != 0) == (matrix | np.eye(len(matrix), dtype=bool))).all()
     assert_chi_square(np.trace(sample, axis1=1, axis2=2), len(matrix) * delta + matrix.sum())
     # Each node's conditional and marginal precision have known laws too.
@@ -56,8 +56,8 @@ def test_exact_draws_pass_the_chi_square_trace_test(name, delta):
 
 def test_approximate_draws_are_counted_and_close():
     matrix = np.pad(GRAPHS["random on 24"], (0, 1))  # The last node has no edges.
-    sample, tally = draws(matrix, 2000, exact_down_to=0.0)
-    assert tally == [2000, 2000]
+    sample, counter = draws(matrix, 2000, exact_down_to=0.0)
+    assert counter == [2000, 2000]
     assert ((sample != 0) == (matrix | np.eye(25, dtype=bool))).all()
     assert_chi_square(np.trace(sample, axis1=1, axis2=2), 25 * 3 + matrix.sum())
     assert_chi_square(sample[:, -1, -1], 3)
@@ -104,4 +104,4 @@ def test_the_coin_turns_the_closed_form_into_the_true_ratio_of_constants(name):
     sampler, graph, state = new_sampler(prior, np.zeros(2, np.int64)), as_graph(larger), stream(4)
     coins = [keeps_new_edge(state, sampler, graph, 0, 1) for _ in range(20_000)]
     assert_mean(coins, truth, truth * np.hypot(top_error, bottom_error))
-    assert sampler.tally.tolist() == [0 if name == "chord of a cycle" else 20_000, 0]
+    assert sampler.counter.tolist() == [0 if name == "chord of a cycle" else 20_000, 0]

@@ -68,7 +68,7 @@ def test_the_intercept_and_the_original_scale_are_right_in_mean_and_spread(trans
 
 @pytest.mark.slow
 def test_chains_settle_at_the_posterior_with_the_step_for_wide_tables(monkeypatch):
-    monkeypatch.setattr(ridge, "_MOST_IN_LANES", 0)
+    monkeypatch.setattr(ridge, "_MOST_BATCHED", 0)
     x, y = small_problem(rows=6, predictors=8)
     model = Horseshoe(x, y, transform="none")
     particles = settled(model, np.random.default_rng(5), 1000, steps=60)

@@ -6,7 +6,7 @@ import pytest
 from cpm_dask.models.horseshoe import ridge
 from cpm_dask.models.horseshoe.regression import Regression
 
-WAYS = {"lanes": {}, "lapack": {"_MOST_IN_LANES": 0}, "qr": {"_MOST_LOST": 0.0}}
+WAYS = {"slots": {}, "lapack": {"_MOST_BATCHED": 0}, "qr": {"_MOST_LOST": 0.0}}
 
 
 @pytest.fixture(params=WAYS)
@@ -21,7 +21,7 @@ def test_every_way_agrees_with_the_formulas(solver_for, rows, predictors):
     rng = np.random.default_rng(1)
     x, y, temperature = rng.normal(size=(rows, predictors)), rng.normal(size=rows), 0.3
     solver = solver_for(x, y)
-    count = 37  # More than two full sets of lanes.
+    count = 37  # More than two full sets of slots.
     eta, xi = rng.lognormal(0, 2, (count, predictors)), rng.lognormal(0, 1, (count, 2))
     # With unit vectors for noise, the deviations are the columns of a root of the covariance.
     solved = [
