@@ -1,6 +1,6 @@
 """A finished pair as one row of floats: what a worker commits, and what the estimator reads.
 
-The row holds `FIELDS`, then each statistic's estimate, then its mean square about its centre.
+The row holds `FIELDS`, and then `VECTORS`.
 """
 
 import math
@@ -9,6 +9,7 @@ import numpy as np
 
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.coupling.pair_result import Pair
+from cpm_dask.sampling.smc.sweep_report import TAIL, largest, normalise
 
 FIELDS = {
     "marker": "the pair's index plus one; NaN for a pair that has not finished",
@@ -26,35 +27,62 @@ FIELDS = {
     "drift": "the sweeps' mean drift of the log-likelihood over their moves",
     "draws": "the model's auxiliary draws that could have been approximate",
     "approximate_draws": "those of them that were",
+    "sweep_ess": "the effective sample size of the sweeps, weighted by Z",
+    "particle_ess": "the effective sample size of their particles, weighted by Z and within sweeps",
+}
+#: For each vector: its dimension, and its meaning.
+VECTORS = {
+    "estimate": ("statistic", "each pair's unbiased estimate of the posterior mean"),
+    "mean_square": ("statistic", "its estimate of the mean square about the centre"),
+    "weighted_estimate": ("statistic", "the average of its sweeps, weighted by Z: not unbiased"),
+    "largest_log_z": ("rank", "the largest logs of its sweeps' estimates of the evidence"),
+    "largest_log_weights": ("rank", "the largest logs of its particles' parts of those"),
 }
 COLUMN = {name: column for column, name in enumerate(FIELDS)}
 HEADER = len(FIELDS)
 
 
+def vector_columns(statistics: int) -> dict[str, slice]:
+    """Where each of the `VECTORS` lies in a record."""
+    columns, start = {}, HEADER
+    for name, (dimension, _) in VECTORS.items():
+        size = statistics if dimension == "statistic" else TAIL
+        columns[name], start = slice(start, start + size), start + size
+    return columns
+
+
 def record_width(statistics: int) -> int:
     """The length of a record."""
-    return HEADER + 2 * statistics
+    return HEADER + 3 * statistics + 2 * TAIL
 
 
 def make_record(pair: Pair, **circumstances: float) -> Floats:
     """The record of a pair. `circumstances` gives the fields that the pair does not know."""
     count = len(pair.statistics.names)
-    alive = pair.log_evidences[pair.log_evidences > -math.inf]
+    sweeps, centre = pair.sweeps, pair.statistics.centre
+    alive = sweeps.log_evidences[sweeps.log_evidences > -math.inf]
+    squares = normalise(sweeps.log_evidences)[0] ** 2
     header = circumstances | {
         "marker": pair.index + 1,
         "meeting_time": pair.meeting_time,
         "steps": len(pair.trace) - 1,
         "log_evidence": pair.log_evidence,
-        "sweeps": len(pair.log_evidences),
-        "dead_sweeps": len(pair.log_evidences) - len(alive),
+        "sweeps": len(sweeps.log_evidences),
+        "dead_sweeps": len(sweeps.log_evidences) - len(alive),
         "log_z_mean": alive.mean() if len(alive) else 0.0,
         "log_z_variance": alive.var() if len(alive) else 0.0,
-        "drift": pair.drifts.mean() if len(pair.drifts) else 0.0,
+        "drift": sweeps.drifts.mean() if len(sweeps.drifts) else 0.0,
+        "sweep_ess": 1 / squares.sum() if len(alive) else 0.0,
+        "particle_ess": 1 / (squares @ sweeps.weight_squares) if len(alive) else 0.0,
     }
-    estimates = pair.statistics.centre + pair.summary[:count]
-    return np.concatenate(
-        [[header[name] for name in FIELDS], estimates, pair.summary[count:][:count]]
-    )
+    vectors = {
+        "estimate": centre + pair.summary[:count],
+        "mean_square": pair.summary[count : 2 * count],
+        "weighted_estimate": centre + sweeps.weighted_means,
+        "largest_log_z": largest(alive, TAIL),
+        "largest_log_weights": sweeps.largest_log_weights,
+    }
+    return np.concatenate([[header[name] for name in FIELDS], *map(vectors.__getitem__, VECTORS)])
 
 
 def index_of(record: Floats) -> int:

@@ -35,7 +35,7 @@ class RunningSums:
         if stratum is None:
             return
         header = dict(zip(FIELDS, record[:HEADER].tolist(), strict=True))
-        moments = record[HEADER:].copy()
+        moments = record[HEADER : HEADER + 2 * len(self._centre)].copy()
         offsets = moments[: len(self._centre)]
         offsets -= self._centre
         self.moments.add(stratum, moments)

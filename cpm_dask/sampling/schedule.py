@@ -35,6 +35,10 @@ class Schedule:
     final_steps: int = 1
     #: By how much tuning multiplied Algorithm 1's step counts. The two fields above include it.
     step_factor: int = 1
+    #: The law that sweeps start from, in a few words.
+    reference: str = "prior"
+    #: Sweeps in one proposal of a pooled pair; 0 for a pair that averages along its chain.
+    pool_size: int = 0
     #: Σ α_s × the rise of the mean log-likelihood that reweighting to α_s brings.
     reweighting_gain: float = 0.0
     #: The expected seconds of a pair. It is measured, so only a budget's tuning may depend on it.
@@ -59,7 +63,7 @@ class Schedule:
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting as it was used, by its public name."""
-        names = [*(field.name for field in fields(Settings)), "step_factor"]
+        names = [*(field.name for field in fields(Settings)), "step_factor", "reference"]
         return {name: getattr(self, name) for name in names}
 
     @property

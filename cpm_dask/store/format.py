@@ -18,8 +18,6 @@ BLOCK_PAIRS = 256
 RECORDS, TRACES, HISTOGRAMS = "pairs/record", "pairs/trace", "pairs/histogram"
 STATE, ADAPTATION = "run/state.json", "run/adaptation.json"
 MODEL, SPEC = "run/model.bin", "run/spec.bin"
-#: The root's arrays with a value for each pair and statistic, in the order of a record.
-MOMENTS = ("estimate", "mean_square")
 
 
 def checkpoint_key(index: int) -> str:

@@ -1,6 +1,23 @@
-"""The JSON of a format-1 store, in the shape that later formats have."""
+"""The JSON and the records of a format-1 store, in the shape that later formats have."""
 
 from typing import Any
+
+import numpy as np
+
+from cpm_dask.analysis.records import FIELDS, HEADER, record_width
+from cpm_dask.numerics.arrays import Floats
+
+_HEADER = 15
+#: The root's arrays that make up a record.
+RECORD_ARRAYS = (*list(FIELDS)[:_HEADER], "estimate", "mean_square")
+
+
+def widen(rows: Floats) -> Floats:
+    """Records. Format 1 kept no weights, which an effective sample size of 0 stands for."""
+    count = (rows.shape[1] - _HEADER) // 2
+    moments, ess = rows[:, _HEADER:], np.zeros((len(rows), HEADER - _HEADER))
+    tails = np.full((len(rows), record_width(0) - HEADER), -np.inf)
+    return np.hstack([rows[:, :_HEADER], ess, moments, moments[:, :count], tails])
 
 
 def upgrade(state: dict[str, Any], adaptation: Any) -> tuple[dict[str, Any], Any]:

@@ -18,7 +18,7 @@ import numpy as np
 import zarr
 
 from cpm_dask.analysis.estimates import COLUMNS, Estimates
-from cpm_dask.analysis.records import FIELDS, HEADER, record_width
+from cpm_dask.analysis.records import FIELDS, VECTORS, record_width, vector_columns
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.errors import StoreError
 from cpm_dask.numerics.arrays import Floats
@@ -32,10 +32,6 @@ HEARTBEAT = 1.0
 #: A driver that has been silent for this long is taken to be dead.
 SILENCE = 6.0
 _TRACE_CHUNK_VALUES = 2**19
-_MOMENT_DESCRIPTIONS = (
-    "the pair's unbiased estimate of the posterior mean",
-    "the pair's unbiased estimate of the mean square about `centre`",
-)
 
 
 def refuse_occupied(location: Location) -> None:
@@ -179,7 +175,7 @@ class Keeper:
         )  # fmt: skip
         format.create_array(
             location, format.RECORDS, {"pair": 0, "field": width}, (1, width),
-            f"{', '.join(FIELDS)}, then the estimates, then the mean squares",
+            f"{', '.join(FIELDS)}, then {', '.join(VECTORS)}",
         )  # fmt: skip
         by_statistic = {"statistic": count}
         names = format.create_array(location, "statistic", by_statistic, (count,), "name", str)
@@ -188,10 +184,10 @@ class Keeper:
         centre[:] = statistics.centre
         for name, description in COLUMNS.items():
             format.create_array(location, name, by_statistic, (count,), description)
-        for name, description in zip(format.MOMENTS, _MOMENT_DESCRIPTIONS, strict=True):
-            format.create_array(
-                location, name, {"pair": 0} | by_statistic, (block, count), description
-            )
+        for name, part in vector_columns(count).items():
+            (dimension, description), size = VECTORS[name], part.stop - part.start
+            sizes = {"pair": 0, dimension: size}
+            format.create_array(location, name, sizes, (block, size), description)
         for name, description in FIELDS.items():
             format.create_array(location, name, {"pair": 0}, (block,), description)
 
@@ -208,7 +204,7 @@ class Keeper:
         for index, record in records.items():
             rows[index - first] = record
         columns = dict(zip(FIELDS, rows.T, strict=False))
-        columns |= dict(zip(format.MOMENTS, np.hsplit(rows[:, HEADER:], 2), strict=True))
+        columns |= {name: rows[:, part] for name, part in vector_columns(count).items()}
         columns["marker"] = columns.pop("marker")
         for name, values in columns.items():
             if started != self._length:

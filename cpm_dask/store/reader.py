@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cpm_dask.analysis.estimates import Estimates, compute_estimates
-from cpm_dask.analysis.records import FIELDS, HEADER, record_width
+from cpm_dask.analysis.records import FIELDS, HEADER, VECTORS, record_width
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.numerics.arrays import Floats
@@ -26,7 +26,7 @@ class StoreReader:
 
     def __init__(self, location: Location) -> None:
         self.location = location
-        format.read_identity(location)
+        self._is_format_1 = format.read_identity(location)["cpm_dask_format"] == 1
         state = format.read_json(location, format.STATE)
         if state is None:
             raise Damaged(f"The store {location} has lost {format.STATE}.")
@@ -34,7 +34,7 @@ class StoreReader:
         with location.translating("decode the state of"):
             #: The epoch and heartbeat of the last driver.
             self.driver: dict[str, Any] = state.pop("driver")
-            if "plan" in state:
+            if self._is_format_1:
                 state, adaptation = format_1.upgrade(state, adaptation)
             if state["schedule"] is not None and adaptation is None:
                 raise Damaged(f"The store {location} has lost {format.ADAPTATION}.")
@@ -48,6 +48,9 @@ class StoreReader:
                 self._arrays[path] = format.open_array(self.location, path)
             return np.asarray(self._arrays[path].oindex[selection])
 
+    def _as_records(self, stored: Floats) -> Floats:
+        return format_1.widen(stored) if self._is_format_1 else stored
+
     def records(self) -> Iterator[tuple[int, Floats | None, bool]]:
         """Each finished pair in order: its record (None if lost), and whether the root has it."""
         roster, width = self.facts.roster, record_width(self._count)
@@ -56,7 +59,7 @@ class StoreReader:
             stop = min(start + size, roster.started)
             rows = self._compact_rows(start, stop)
             is_compact = rows[:, 0] == np.arange(start, stop) + 1
-            is_compact &= np.isfinite(rows[:, HEADER:]).all(axis=1)
+            is_compact &= ~np.isnan(rows[:, HEADER:]).any(axis=1)
             finished = [index for index in range(start, stop) if roster.has_finished(index)]
             self._fill(rows, start, [index for index in finished if not is_compact[index - start]])
             for index in finished:
@@ -68,11 +71,12 @@ class StoreReader:
         rows = np.full((stop - start, record_width(self._count)), np.nan)
         try:
             stop = start + len(self._read("marker", slice(start, stop)))
-            parts = [self._read(name, slice(start, stop)) for name in (*FIELDS, *format.MOMENTS)]
+            names = format_1.RECORD_ARRAYS if self._is_format_1 else (*FIELDS, *VECTORS)
+            parts = [self._read(name, slice(start, stop)) for name in names]
         except Damaged:
             return rows
         if all(len(part) == stop - start for part in parts):
-            rows[: stop - start] = np.column_stack(parts)
+            rows[: stop - start] = self._as_records(np.column_stack(parts))
             # A chunk that has gone missing reads as NaN. Only a log evidence may be.
             has_gap = np.isnan(np.delete(rows[:, :HEADER], list(FIELDS).index("log_evidence"), 1))
             is_direct = self.facts.requested.method != "particle"
@@ -86,7 +90,8 @@ class StoreReader:
         if not indices:
             return
         try:
-            rows[np.array(indices) - start] = self._read(format.RECORDS, np.array(indices))
+            stored = self._read(format.RECORDS, np.array(indices))
+            rows[np.array(indices) - start] = self._as_records(stored)
         except Damaged:
             if len(indices) == 1:
                 rows[indices[0] - start] = np.nan

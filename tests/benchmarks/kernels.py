@@ -40,7 +40,7 @@ def pair_job(spec, pairs=None):
         pair = cpm.run_pair(spec, next(indices))
         if pairs is not None:
             pairs.append((pair.log_evidence, pair.estimate["h"]))
-        return max(len(pair.trace), len(pair.log_evidences))
+        return max(len(pair.trace), len(pair.sweeps.log_evidences))
 
     return job
 

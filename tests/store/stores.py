@@ -7,6 +7,7 @@ from cpm_dask.analysis.records import COLUMN, make_record
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.sampling.coupling.pair_result import Pair
 from cpm_dask.sampling.schedule import Schedule
+from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.statistics import CELLS, Statistics
 from cpm_dask.settings import Goal, Settings
 from cpm_dask.store.compactor import Compactor
@@ -34,9 +35,9 @@ def make_pair(statistics, index, steps=SCHEDULE.length, scale=1.0):
     summary = np.concatenate([values, 1 + values**2, rng.random(CELLS * len(statistics.binned))])
     trace = rng.standard_normal((steps + 1, 2, 1 + count))
     trace[0, 1] = np.nan
-    return Pair(
-        index, min(steps, 2), statistics, summary, trace, rng.normal(0, 0.1, 4), np.zeros(4)
-    )
+    weights, means = np.full((4, 8), 1 / 8), np.tile(values, (4, 1))
+    sweeps = SweepReport.of(rng.normal(0, 0.1, 4), np.zeros(4), weights, means)
+    return Pair(index, min(steps, 2), statistics, summary, trace, sweeps)
 
 
 def record_of(pair, lane=0):

@@ -20,6 +20,7 @@ from cpm_dask.numerics.random_streams import Purpose, stream
 from cpm_dask.sampling.adaptation.executor import AdaptationProgress, Executor, LocalExecutor
 from cpm_dask.sampling.adaptation.pilot import Report, Trial, run_trial
 from cpm_dask.sampling.adaptation.tempering import PILOT_STEPS, adapt_target
+from cpm_dask.sampling.adaptation.unmet_pilot import doubts_about_meeting
 from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import Target, require_target
@@ -72,6 +73,7 @@ class Tuner:
         self._final_move_cost = 1.0
         self._trials_run = 0
         self._is_lagging = False
+        self._doubts = spec.schedule.doubts
         self._has_budget = executor.seconds_left() < math.inf
         self._reserved = (1 - _PILOT_SHARE) * self._seconds_left()
 
@@ -90,7 +92,7 @@ class Tuner:
         schedule = self._choose_window(schedule, delays)
         pairs = None if target_mcse is None else self._count_pairs(schedule, target_mcse)
         seconds = self._step_seconds(schedule) * (max(schedule.length, schedule.lag) + 1)
-        return schedule.but(pair_seconds=seconds, pairs=pairs)
+        return schedule.but(pair_seconds=seconds, pairs=pairs, doubts=self._doubts)
 
     def _seconds_left(self) -> float:
         return max(self._executor.seconds_left(), 0.0)
@@ -166,6 +168,7 @@ class Tuner:
             steps = int(np.clip(self._pilot_steps_left(schedule) / (2 * _TRIALS * size), 4, steps))
         reports = self._run(schedule.but(max_steps=steps), _TRIALS, size)
         times = np.concatenate([report.values for report in reports])
+        self._doubts += doubts_about_meeting(times, steps)
         return np.where(np.isfinite(times), times - 1, 2.0 * steps)
 
     def _choose_window(self, schedule: Schedule, delays: Floats) -> Schedule:

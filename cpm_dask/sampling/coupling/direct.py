@@ -12,6 +12,7 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, StatePair
 from cpm_dask.sampling.smc.summaries import add_cells, add_moments
+from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import Particles
 
@@ -49,8 +50,8 @@ class DirectKernel(CoupledKernel):
             target.coupled_move(rng, left, right, stage._replace(steps=1))
         return self._state(left), self._state(right)
 
-    def reports(self) -> Floats:
-        return np.empty((0, 2))
+    def report(self) -> SweepReport:
+        return SweepReport.empty(len(self._spec.statistics.names))
 
     def _state(self, particle: Particles) -> ChainState:
         statistics = self._spec.statistics

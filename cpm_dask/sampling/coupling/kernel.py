@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.smc.sweep_report import SweepReport
 
 
 class ChainState(NamedTuple):
@@ -39,8 +40,8 @@ class SweepCache:
     #: The latest batch of sweeps, and its number.
     batch: list[ChainState] = field(default_factory=list)
     number: int = -1
-    #: For each batch so far, a row of log evidence and drift for each of its sweeps.
-    reports: dict[int, Floats] = field(default_factory=dict)
+    #: The report of each batch so far.
+    reports: dict[int, SweepReport] = field(default_factory=dict)
 
 
 class CoupledKernel(Protocol):
@@ -58,5 +59,5 @@ class CoupledKernel(Protocol):
     def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
         """Move both chains; alone, each follows `step`."""
 
-    def reports(self) -> Floats:
-        """Rows of log evidence and drift, for a count of sweeps that was fixed in advance."""
+    def report(self) -> SweepReport:
+        """The report of the unconditional sweeps, of a count that was fixed in advance."""

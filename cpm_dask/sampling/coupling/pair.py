@@ -112,15 +112,13 @@ class Chains:
         trace[:, :, 1:] += self._spec.statistics.centre
         if self._spec.schedule.method != "particle":
             trace[:, :, 0] = math.nan
-        reports = self._kernel.reports()
         return Pair(
             index=self._index,
             meeting_time=now.meeting_time,
             statistics=self._spec.statistics,
             summary=now.total,
             trace=trace,
-            log_evidences=reports[:, 0],
-            drifts=reports[:, 1],
+            sweeps=self._kernel.report(),
         )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.statistics import Statistics
 
 
@@ -22,9 +23,7 @@ class Pair:
     summary: Floats
     #: By step t and chain (X_t, then Y_{t−L}): log Z, then the statistics.
     trace: Floats
-    #: For each of a fixed count of unconditional sweeps.
-    log_evidences: Floats
-    drifts: Floats
+    sweeps: SweepReport
 
     @cached_property
     def estimate(self) -> dict[str, float]:
@@ -35,9 +34,9 @@ class Pair:
     @property
     def log_evidence(self) -> float:
         """The log of an unbiased estimate of the evidence; NaN for a direct coupling."""
-        if not len(self.log_evidences):
+        if not len(values := self.sweeps.log_evidences):
             return math.nan
-        return float(np.logaddexp.reduce(self.log_evidences)) - math.log(len(self.log_evidences))
+        return float(np.logaddexp.reduce(values)) - math.log(len(values))
 
     def __repr__(self) -> str:
         return f"Pair(index={self.index}, meeting_time={self.meeting_time})"

@@ -18,6 +18,7 @@ from cpm_dask.sampling.smc.conditional_sweep import (
 )
 from cpm_dask.sampling.smc.initial_particles import draw_start
 from cpm_dask.sampling.smc.sweep import batch_size, run_sweeps, summarise
+from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.spec import Spec
 
 
@@ -82,12 +83,12 @@ class ParticleKernel(CoupledKernel):
         first, second = self._conditional_step(rng, [first, second])
         return first, second
 
-    def reports(self) -> Floats:
+    def report(self) -> SweepReport:
         numbers = range(math.ceil(self._evidence_sweeps / self._size))
         for number in numbers:
             if number not in self._cache.reports:
                 self._run_batch(number)
-        return np.concatenate([self._cache.reports[number] for number in numbers])
+        return SweepReport.merge([self._cache.reports[number] for number in numbers])
 
     def _uses_pimh(self, rng: Generator) -> bool:
         return not self._keep_paths or rng.random() < self._spec.schedule.pimh_probability
@@ -112,7 +113,10 @@ class ParticleKernel(CoupledKernel):
             for place, log_z in enumerate(sweeps.log_z.tolist())
         ]
         self._cache.number = number
-        self._cache.reports[number] = np.column_stack([sweeps.log_evidence, sweeps.drift])
+        means = summaries[:, : len(self._spec.statistics.names)]
+        self._cache.reports[number] = SweepReport.of(
+            sweeps.log_evidence, sweeps.drift, sweeps.weights, means
+        )
 
     def _conditional_step(self, rng: Generator, states: list[ChainState]) -> list[ChainState]:
         """A conditional sweep for each chain. One with Z = 0 has no path, and starts afresh."""
