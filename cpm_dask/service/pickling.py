@@ -33,6 +33,29 @@ def _is_users_own(module: ModuleType | None) -> bool:
     )
 
 
+def _is_scipy_variable(value: Any) -> bool:
+    """Whether this is a distribution of SciPy's new interface, whose base classes are private."""
+    return any(
+        base.__name__ in ("ContinuousDistribution", "UnivariateDistribution")
+        and base.__module__.startswith("scipy.stats")
+        for base in type(value).__mro__
+    )
+
+
+def _blank(kind: type) -> Any:
+    """An instance without its class's `__new__`, which turns any `Normal` into a standard one."""
+    return object.__new__(kind)
+
+
+def _restore_scipy_variable(variable: Any, state: dict[str, Any]) -> None:
+    """SciPy adds the parameters to the class when it first makes an instance, as this is not."""
+    vars(variable).update(state)
+    for name in state.get("_parameters", ()):
+        if not hasattr(type(variable), name):
+            read = property(lambda self, name=name: self._parameters[name].copy()[()])  # type: ignore[misc]
+            setattr(type(variable), name, read)
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Pickles by value whatever is defined outside installed packages."""
 
@@ -44,6 +67,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         is_file = isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO)
         if is_file and value not in (sys.stdout, sys.stderr):
             raise TypeError(f"it holds the open file {getattr(value, 'name', value)!r}")
+        if _is_scipy_variable(value):
+            state = vars(value) | {"_method_cache": {}}
+            return _blank, (type(value),), state, None, None, _restore_scipy_variable
         module = value if isinstance(value, ModuleType) else None
         if isinstance(value, FunctionType | type):
             module = sys.modules.get(value.__module__ or "")

@@ -3,62 +3,94 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
-from cpm_dask.models.user.calls import VECTORISING, DrawFunction, show
-from cpm_dask.models.user.moves import DefaultMove
-from cpm_dask.models.user.posterior import VALUES, Posterior
+from cpm_dask.models.user.calls import VECTORISING, DrawFunction, Pack, count_draws, select, show
+from cpm_dask.models.user.posterior import Posterior
 from cpm_dask.models.user.priors import Parameters
 from cpm_dask.models.user.space import Space, element_names
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.target import Stage
 
 _PRIOR_DRAWS = 2000
+_PRIOR_STEPS = 24
 _PRIOR_LIMIT = 6.0  # Standard errors.
+#: Relative steps for differences. Single precision and solvers' tolerances need the long ones.
+_NUDGES = (1e-6, 1e-4, 1e-3, 1e-2, 1e-8)
 
 
-def check_draws_apart(function: DrawFunction, parameters: Parameters) -> Floats:
-    """A draw's value must not depend on the other draws, as after a sum over the wrong axis."""
+def check_draws_apart(
+    function: DrawFunction, parameters: Parameters, pack: Pack | None = None
+) -> Floats:
+    """A draw's value must depend on that draw alone. Returns the values."""
+    # Neither subset has the first or the last draw, and each changes the order.
+    count = count_draws(parameters)
+    subsets = [np.arange(count - 2, 0, -2), np.array([2, 1])[: 2 * (count > 3)]]
     try:
-        together = function(parameters)
-        alone = function({name: values[:2] for name, values in parameters.items()})
+        together = function(parameters, pack)
+        # Single precision leaves an error that is small beside the largest values, not each one.
+        noise = 1e-5 * np.median(np.abs(np.nan_to_num(together, posinf=0, neginf=0)), axis=0)
+        mixed = [
+            rows
+            for rows in subsets[: 1 + function.vectorized]
+            if len(rows)
+            and not _agree(function(select(parameters, rows), pack), together[rows], noise)
+        ]
     except ModelError as error:
         if function.vectorized and isinstance(error.__cause__, ValueError | TypeError | IndexError):
             raise ModelError(f"{error}\n{VECTORISING}") from error.__cause__
         raise
-    if alone.shape != together[:2].shape or not np.allclose(
-        alone, together[:2], rtol=1e-4, atol=1e-6, equal_nan=True
-    ):
+    if not mixed:
+        return together
+    if not function.vectorized or not _agree(function(parameters, pack), together, noise):
         raise ModelError(
-            f"{function.label} gives another value for the same draw when it is called again "
-            "among other draws. It must not be random, and its sums need an axis that leaves "
-            f"the draws apart. {VECTORISING if function.vectorized else ''}"
+            f"{function.label} gives other values when it is called again with the same draws. It "
+            "must not be random, nor depend on earlier calls."
         )
-    return together
-
-
-def check_prior_density(posterior: Posterior) -> None:
-    """Moves that follow a joint prior's density must leave its sampler's draws as they are."""
-    flat = DrawFunction(
-        "flat", lambda draws: np.zeros(len(next(iter(draws.values())))), True, 2**30
+    raise ModelError(
+        f"{function.label} mixes draws: its value for one depends on which others are in the call. "
+        "Look for a sum or an index over the first axis, such as b[0] for b[:, 0]. An adaptive "
+        "solver does it too: given all draws as one system, solve_ivp chooses its steps for them "
+        "together. Then tighten its tolerances (rtol=1e-8, atol=1e-10), or take fixed steps, or "
+        "solve one draw at a time by passing vectorized=False to Model."
     )
-    prior, rng = posterior._replace(likelihood=flat), np.random.default_rng(0)
-    move, particles = DefaultMove(prior, None), prior.draw_prior(rng, _PRIOR_DRAWS)
-    stage = Stage(1.0, 6, move.fit(rng, prior.draw_prior(rng, _PRIOR_DRAWS), 1.0))
-    low, middle, high = np.quantile(particles[:, VALUES], [0.1, 0.5, 0.9], axis=0)
 
-    def features() -> Floats:
-        squashed = np.tanh(
-            2 * (particles[:, VALUES] - middle) / np.where(high > low, high - low, 1)
+
+def _agree(values: Floats, others: Floats, noise: Floats) -> bool:
+    return values.shape == others.shape and bool(
+        np.isclose(values, others, rtol=1e-4, atol=noise + 1e-12, equal_nan=True).all()
+    )
+
+
+def check_joint_prior(space: Space, uses_density: bool) -> None:
+    """A joint prior's sampler must follow its seed, and its density must be that of its draws."""
+    x, again = (space.sample(np.random.default_rng(0), _PRIOR_DRAWS) for _ in range(2))
+    if not np.allclose(x, again, rtol=1e-6, atol=0):
+        raise ModelError(
+            "The prior's sample gives other draws for the same rng. It must take all its "
+            "randomness from that: rng.normal(size=n), or random_state=rng for SciPy's rvs."
         )
+    if not uses_density or space.joint_density is None:
+        return
+    x = x[space.is_inside(x)]
+    if len(x) and (space.free or len(space.discrete)):
+        check_draws_apart(space.joint_density, space.unflatten(x[:16]))
+        _check_invariance(space, x)
+
+
+def _check_invariance(space: Space, x: Floats) -> None:
+    """Metropolis steps that follow the density must leave the sampler's draws as they are."""
+    rng = np.random.default_rng(1)
+    low, middle, high = np.quantile(x, [0.1, 0.5, 0.9], axis=0)
+
+    def features(x: Floats) -> Floats:
+        squashed = np.tanh(2 * (x - middle) / np.where(high > low, high - low, 1))
         return np.hstack([squashed, squashed**2])
 
-    before = features()
-    move.move(rng, particles, stage)
-    changes = features() - before
-    drifts = np.abs(changes.mean(axis=0)) / (changes.std(axis=0) / np.sqrt(_PRIOR_DRAWS) + 1e-9)
+    changes = features(_random_walk(rng, space, x)) - features(x)
+    drifts = np.abs(changes.mean(axis=0)) / (changes.std(axis=0) / np.sqrt(len(x)) + 1e-9)
     if drifts.max() > _PRIOR_LIMIT:
-        names = [name for b in prior.space.blocks for name in element_names(b.name, b.shape)]
+        names = [name for b in space.blocks for name in element_names(b.name, b.shape)]
         raise ModelError(
             "The prior's sample and log_density describe different laws: they disagree about "
             f'"{names[drifts.argmax() % len(names)]}" by {drifts.max():.0f} standard errors. '
@@ -66,23 +98,49 @@ def check_prior_density(posterior: Posterior) -> None:
         )
 
 
+def _random_walk(rng: Generator, space: Space, x: Floats) -> Floats:
+    """Steps on a few coordinates at a time, each as long as the gap between two other draws."""
+
+    def coordinates(x: Floats) -> Floats:
+        return np.hstack([space.to_free(x), x[:, space.discrete]])
+
+    others = space.sample(rng, len(x))
+    others, x, here = coordinates(others[space.is_inside(others)]), x.copy(), coordinates(x)
+    level = space.log_prior(x) + space.from_free(here[:, : space.free], x)[1]
+    for step in range(_PRIOR_STEPS):
+        first, second = others[rng.integers(len(others), size=(2, len(x)))]
+        share = max(1 / here.shape[1], 4.0 ** -(step % 4))
+        jumps = (first - second) * (rng.random(here.shape) < share)
+        jumps[:, : space.free] *= min(1, 1.2 / np.sqrt(share * here.shape[1]))
+        there = here + jumps
+        reached, reached_level = space.from_free(there[:, : space.free], x)
+        reached[:, space.discrete] = there[:, space.free :]
+        inside = space.is_inside(reached)
+        reached_level[inside] += space.log_prior(reached[inside])
+        moves = inside & (-rng.standard_exponential(len(x)) < reached_level - level)
+        x[moves], here[moves], level[moves] = reached[moves], there[moves], reached_level[moves]
+    return x
+
+
 def check_gradients(posterior: Posterior, x: Floats) -> None:
     """Compare the user's gradients with differences. A wrong one would stall HMC."""
     space = posterior.space
-    if posterior.gradient is not None and (
-        draw := _mismatch(space, posterior.log_likelihood, posterior.likelihood_gradient, x)
-    ):
-        raise ModelError(
-            f"gradient does not match log_likelihood, for instance at {draw}. It must be the "
-            "gradient of the log-likelihood alone, without the prior, with respect to the "
-            "parameters as named."
-        )
-    is_given = space.joint is not None and space.joint.gradient is not None and space.has_density
-    if is_given and (draw := _mismatch(space, space.log_prior, space.log_prior_gradient, x)):
-        raise ModelError(
-            f"The prior's gradient does not match its log_density, for instance at {draw}. It must "
-            "be the gradient with respect to the parameters as named."
-        )
+    if posterior.gradient is not None:
+        if draw := _mismatch(space, posterior.log_likelihood, posterior.likelihood_gradient, x):
+            raise ModelError(
+                f"gradient does not match log_likelihood, for instance at {draw}. It must be the "
+                "gradient of the log-likelihood alone, without the prior, with respect to the "
+                "parameters as named."
+            )
+        if len(possible := x[np.isfinite(posterior.log_likelihood(x))]):
+            check_draws_apart(posterior.gradient, space.unflatten(possible), space.flatten_gradient)
+    if space.joint_gradient is not None and space.joint_density is not None:
+        if draw := _mismatch(space, space.log_prior, space.log_prior_gradient, x):
+            raise ModelError(
+                f"The prior's gradient does not match its log_density, for instance at {draw}. It "
+                "must be the gradient with respect to the parameters as named."
+            )
+        check_draws_apart(space.joint_gradient, space.unflatten(x), space.flatten_gradient)
 
 
 def _mismatch(
@@ -91,17 +149,31 @@ def _mismatch(
     gradient: Callable[[Floats], Floats],
     x: Floats,
 ) -> str | None:
-    """A draw at which `gradient` is not that of `function`, if that is so at most draws."""
-    z, nudge = space.to_free(x), 1e-6 * np.random.default_rng(0).standard_normal(space.free)
-    ahead, behind = (space.from_free(z + sign * nudge * (1 + np.abs(z)), x)[0] for sign in (1, -1))
-    usable = space.is_inside(ahead) & space.is_inside(behind)
-    for end in (ahead, behind):
-        usable[usable] = np.isfinite(space.log_prior(end[usable]))
-    if not usable.any():
+    """A draw at which no difference of `function` gives `gradient`, if most draws are such."""
+    x = x[space.is_inside(x)]
+    x = x[np.isfinite(function(x))] if len(x) else x
+    if not len(x):
         return None
-    x, ahead, behind = x[usable], ahead[usable], behind[usable]
-    values = function(ahead)
-    seen = values - function(behind)
-    stated = (gradient(x) * (ahead - behind)).sum(axis=1)
-    is_wrong = np.abs(seen - stated) > 0.01 * np.abs(seen) + 1e-12 * (1 + np.abs(values))
-    return show(space.unflatten(x), int(is_wrong.argmax())) if is_wrong.mean() > 0.5 else None
+    z, slopes = space.to_free(x), gradient(x)
+    direction = np.random.default_rng(0).standard_normal(space.free)
+    direction = direction * np.minimum(1 + np.abs(z), np.ptp(z, axis=0) if len(z) > 1 else 1.0)
+    is_tried, is_right = np.zeros((2, len(x)), dtype=bool)
+    for nudge in _NUDGES:
+        ahead, behind = (space.from_free(z + sign * nudge * direction, x)[0] for sign in (1, -1))
+        rows = ~is_right & space.is_inside(ahead) & space.is_inside(behind)
+        for end in (ahead, behind):
+            rows[rows] = np.isfinite(space.log_prior(end[rows]))
+        if rows.any():
+            values = function(ahead[rows])
+            seen = values - function(behind[rows])
+            stated = (slopes * (ahead - behind))[rows].sum(axis=1)
+            rounding = 1e-12 * (1 + np.abs(values)) * (nudge == _NUDGES[0])
+            is_close = np.abs(seen - stated) <= 0.01 * np.abs(seen) + rounding
+            is_tried[rows] |= np.isfinite(seen)
+            is_right[rows] = is_close & np.isfinite(seen)
+    is_wrong = is_tried & ~is_right
+    return (
+        show(space.unflatten(x), int(is_wrong.argmax()))
+        if is_wrong.sum() > is_right.sum()
+        else None
+    )

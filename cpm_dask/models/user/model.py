@@ -23,6 +23,7 @@ from cpm_dask.models.user.moves import (
 )
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters, Prior
+from cpm_dask.models.user.probe import probe
 from cpm_dask.models.user.space import Space, element_names
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.target import Defaults, Particles, Stage, Target, require_target
@@ -30,6 +31,7 @@ from cpm_dask.settings import MAX_PARTICLES, whole_number
 
 MOST_STATISTICS = 20_000
 _PROBE_DRAWS = 7
+_STATISTIC_DRAWS = 64  # An indicator seldom changes, even if it mixes draws.
 
 
 class Model(Target):
@@ -108,9 +110,9 @@ class Model(Target):
         posterior, space = self._posterior, self._posterior.space
         with np.errstate(all="ignore"):
             x = space.sample(np.random.default_rng(0), _PROBE_DRAWS)
-            draws = space.unflatten(x)
-            checks.check_draws_apart(posterior.likelihood, draws)
+            checks.check_draws_apart(posterior.likelihood, space.unflatten(x))
             posterior.rows(x)
+            draws = space.unflatten(space.sample(np.random.default_rng(0), _STATISTIC_DRAWS))
             shapes = [(block.name, block.shape) for block in space.blocks]
             for name, function in self._statistics.items():
                 shapes.append((name, checks.check_draws_apart(function, draws).shape[1:]))
@@ -122,10 +124,14 @@ class Model(Target):
                     f"There are {len(names):,} values to estimate, past the limit of "
                     f"{MOST_STATISTICS:,}."
                 )
-            if space.joint is not None and posterior.uses_prior_density:
-                checks.check_prior_density(posterior)
+            if space.joint is not None:
+                checks.check_joint_prior(space, posterior.uses_prior_density)
             checks.check_gradients(posterior, x)
         self.names = tuple(names)
+
+    def probe(self, rng: Generator, count: int) -> dict[str, Floats]:
+        with np.errstate(all="ignore"):
+            return probe(self._posterior, self._statistics.values(), self.move, rng, count)
 
     def defaults(self) -> Defaults:
         # A covariance takes many particles for each dimension.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
-from cpm_dask.models.user.calls import as_numbers, call, log_densities, show
+from cpm_dask.models.user.calls import DrawFunction, as_array, as_numbers, call, log_densities, show
 from cpm_dask.models.user.distributions.closed_forms import ClosedForm, ClosedForms
 from cpm_dask.models.user.distributions.marginal import Density, Marginal, Nudges
 from cpm_dask.models.user.distributions.reader import read_marginal
@@ -44,11 +44,17 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
+def _whole_batches(name: str, function: Any) -> DrawFunction | None:
+    return None if function is None else DrawFunction(f"The prior's {name}", function, True, 2**30)
+
+
 class Space:
     """The parameters of one model."""
 
     def __init__(self, prior: Mapping[str, Any] | Prior) -> None:
         self.joint = prior if isinstance(prior, Prior) else None
+        self.joint_density = _whole_batches("log_density", self.joint and self.joint.log_density)
+        self.joint_gradient = _whole_batches("gradient", self.joint and self.joint.gradient)
         self._marginals: dict[str, Marginal] = {}
         if not isinstance(prior, Prior):
             if not isinstance(prior, Mapping) or not prior:
@@ -85,17 +91,18 @@ class Space:
 
     def _draw(self, rng: Generator, count: int) -> Parameters:
         if self.joint is None:
-            return {n: np.asarray(m.sample(rng, count)) for n, m in self._marginals.items()}
+            return {n: np.array(m.sample(rng, count)) for n, m in self._marginals.items()}
         draws = call("The prior's sample", self.joint.sample, rng, count)
         if not isinstance(draws, Mapping) or not draws:
             raise ModelError("The prior's sample(rng, n) must return a dict of arrays.")
-        for name, values in draws.items():
-            if as_numbers(f'The prior\'s sample of "{name}"', values).shape[:1] != (count,):
+        arrays = {n: as_array(f'The prior\'s sample of "{n}"', v) for n, v in draws.items()}
+        for name, values in arrays.items():
+            if values.shape[:1] != (count,):
                 raise ModelError(
                     f'The prior\'s sample(rng, {count}) gave "{name}" the shape '
-                    f"{np.shape(values)}. The draws must be on the first axis."
+                    f"{values.shape}. The draws must be on the first axis."
                 )
-        return {name: np.asarray(values) for name, values in draws.items()}
+        return arrays
 
     def _support(self, name: str, draws: np.typing.NDArray[Any]) -> Support:
         if self.joint is None:
@@ -222,12 +229,10 @@ class Space:
         """
         if not len(x):
             return np.empty(0)
-        if self.joint is not None and self.joint.log_density is not None:
-            label, parameters = "The prior's log_density", self.unflatten(x)
-            copies = {name: values.copy() for name, values in parameters.items()}
-            values = as_numbers(label, call(label, self.joint.log_density, copies))
+        if (joint := self.joint_density) is not None:
+            parameters = self.unflatten(x)
             advice = "Declare constrained parameters in Prior(support=...), or return -inf there."
-            return log_densities(label, np.array(values), parameters, advice)
+            return log_densities(joint.label, joint(parameters), parameters, advice)
         total = self._closed_forms.log_density(x)
         for block, density in self._densities:
             total += density.log_density(x[:, block.columns].reshape(len(x), *block.shape))
@@ -240,10 +245,8 @@ class Space:
         """
         if not len(x):
             return np.empty(x.shape)
-        if self.joint is not None and self.joint.gradient is not None:
-            label = "The prior's gradient"
-            copies = {name: values.copy() for name, values in self.unflatten(x).items()}
-            return self.flatten_gradient(call(label, self.joint.gradient, copies), label, (len(x),))
+        if self.joint_gradient is not None:
+            return self.joint_gradient(self.unflatten(x), self.flatten_gradient)
         if self.joint is not None:
             return self._differences(x)
         gradient = self._closed_forms.gradient(x)

@@ -1,5 +1,6 @@
 """SciPy's multivariate distributions."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ from cpm_dask.numerics.arrays import Floats
 
 def read_multivariate(name: str, prior: Any) -> Marginal:
     """A frozen SciPy distribution that has no `support`."""
+    prior = copy.deepcopy(prior)
     shape = np.shape(prior.rvs(size=2, random_state=0))[1:]
 
     def sample(rng: Generator, count: int) -> Any:

@@ -1,5 +1,6 @@
 """SciPy's univariate distributions, of the old interface and the new, as arrays of any shape."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -62,6 +63,7 @@ _CLOSED_FORMS |= {
 
 def read_univariate(name: str, prior: Any) -> Marginal:
     """A SciPy distribution that has a `support`."""
+    prior = copy.deepcopy(prior) if hasattr(prior, "rvs") else _own_copy(prior)
 
     def sample(rng: Generator, count: int) -> Any:
         if hasattr(prior, "rvs"):
@@ -98,6 +100,22 @@ def read_univariate(name: str, prior: Any) -> Marginal:
     return Marginal(
         support, sample, density or Density(log_density, None if is_discrete else gradient)
     )
+
+
+def _own_copy(value: Any) -> Any:
+    """A distribution of the new interface that shares no array with the user, who may change it.
+
+    `copy.deepcopy` would turn any `Normal` into a standard one.
+    """
+    if isinstance(value, dict):
+        return {key: {} if key == "_method_cache" else _own_copy(v) for key, v in value.items()}
+    if isinstance(value, list):
+        return [_own_copy(part) for part in value]
+    if hasattr(value, "icdf") and hasattr(value, "support"):
+        twin = object.__new__(type(value))
+        vars(twin).update(_own_copy(vars(value)))
+        return twin
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def _closed_form(
