@@ -30,15 +30,15 @@ def claim_key(epoch: int) -> str:
     return f"run/driver-{epoch}"
 
 
-def seal(data: bytes) -> bytes:
+def with_digest(data: bytes) -> bytes:
     """Put a SHA-256 digest before opaque bytes."""
     return hashlib.sha256(data).digest() + data
 
 
-def read_sealed(location: Location, key: str) -> bytes | None:
+def read_verified(location: Location, key: str) -> bytes | None:
     """Opaque bytes, checked against their digest; None if there are none."""
     data = location.read(key)
-    if data is not None and seal(data[32:]) != data:
+    if data is not None and with_digest(data[32:]) != data:
         raise Damaged(f"{key} in the store {location} is damaged.")
     return data and data[32:]
 

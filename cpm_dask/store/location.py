@@ -161,7 +161,7 @@ class Location:
                 files.rm_file(f"{root}/{key}")
 
 
-def patiently(action: Callable[[], Value], patience: float, poll: Callable[[], None]) -> Value:
+def with_retries(action: Callable[[], Value], patience: float, poll: Callable[[], None]) -> Value:
     """Repeat an action while the store is unreachable, for up to `patience` seconds."""
     deadline, pause = time.monotonic() + patience, 0.1
     while True:

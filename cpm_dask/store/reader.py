@@ -101,16 +101,16 @@ class StoreReader:
 
     def conclude(self) -> tuple[RunState, Estimates, Floats]:
         """`PairSource.conclude`. Pairs are added by index, so their arrival leaves no trace."""
-        tally, headers = RunningSums(self.facts.statistics), []
+        sums, headers = RunningSums(self.facts.statistics), []
         for index, record, _ in self.records():
             if record is None:
-                tally.lost.append(index)
+                sums.lost.append(index)
             else:
-                tally.add(record, self.facts.roster)
+                sums.add(record, self.facts.roster)
                 headers.append(record[:HEADER].copy())
         return (
             self.facts,
-            compute_estimates(self.facts, tally),
+            compute_estimates(self.facts, sums),
             np.array(headers).reshape(-1, HEADER),
         )
 

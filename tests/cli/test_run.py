@@ -92,7 +92,7 @@ def test_a_users_file_runs_on_a_scheduler_under_a_budget(client, tmp_path):
     # A budget's tuning reads the clock, so no seed fixes its values. They are held to those of the
     # same pairs run here, and the next test holds a seeded run to the truth.
     stored = cpm.load(tmp_path / "run.zarr")
-    spec = pickle.loads(format.read_sealed(Location(stored.store), format.SPEC))
+    spec = pickle.loads(format.read_verified(Location(stored.store), format.SPEC))
     for index, value in stored.pair_estimates()["tau"].items():
         assert value == pytest.approx(cpm.run_pair(spec, index).estimate["tau"], rel=1e-12)
 

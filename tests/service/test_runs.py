@@ -13,7 +13,7 @@ import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
 
 import cpm_dask as cpm
-from cpm_dask.store.format import checkpoint_key, seal
+from cpm_dask.store.format import checkpoint_key, with_digest
 from tests.processes import fetch, wait_until
 from tests.service.gated import MEAN, PAIRS, SETTINGS, Gated, bits, codes, finished
 
@@ -181,7 +181,7 @@ def test_a_checkpoint_of_another_release_is_passed_over(submit, model, store, ca
     run = submit()
     model.wait_for(0, 1)
     (store / checkpoint_key(5)).write_bytes(
-        seal(b"ccpm_dask.sampling.coupling.pair\nNoSuchClass\n.")
+        with_digest(b"ccpm_dask.sampling.coupling.pair\nNoSuchClass\n.")
     )
     model.release(0, 1)
     assert bits(run.result()) == calm

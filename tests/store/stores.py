@@ -10,10 +10,10 @@ from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.statistics import CELLS, Statistics
 from cpm_dask.settings import Goal, Settings
-from cpm_dask.store.compactor import Compactor
-from cpm_dask.store.keeper import Keeper
-from cpm_dask.store.pairs import PairWriter
+from cpm_dask.store.pair_writer import PairWriter
 from cpm_dask.store.reader import StoreReader
+from cpm_dask.store.record_buffer import RecordBuffer
+from cpm_dask.store.run_writer import RunWriter
 
 SCHEDULE = Schedule(
     1, "particle", 8, 1.0, 1, 3, 1, "systematic", 0.5, 0, 100, 64, 0.7, 0.7,
@@ -56,12 +56,12 @@ class Writing:
     def __init__(self, location, names=("a", "b"), *, binned=1, lanes=2):
         self.location, self.statistics = location, make_statistics(names, binned)
         self.facts = make_facts(statistics=self.statistics)
-        self.keeper = Keeper.create(location, self.facts, b"model")
-        self.keeper.save_adaptation(b"spec", self.statistics)
+        self.run_writer = RunWriter.create(location, self.facts, b"model")
+        self.run_writer.save_adaptation(b"spec", self.statistics)
         self.facts.schedule, self.facts.phase = SCHEDULE, "sampling"
-        self.keeper.open_for_pairs(self.facts)
+        self.run_writer.open_for_pairs(self.facts)
         self.facts.roster.lanes = [Lane(given=1.0 + lane) for lane in range(lanes)]
-        self.writer, self.compactor = PairWriter(location, "nonce"), Compactor()
+        self.writer, self.record_buffer = PairWriter(location, "nonce"), RecordBuffer()
         self.pairs, self.records = {}, {}
         self.beat()
 
@@ -74,7 +74,7 @@ class Writing:
         record = self.records[index] = record_of(pair, self.facts.roster.open.pop(index))
         self.writer.write(pair)
         self.writer.commit(record)
-        self.compactor.add(record)
+        self.record_buffer.add(record)
 
     def add(self, count):
         for _ in range(count):
@@ -82,18 +82,18 @@ class Writing:
         return self
 
     def beat(self):
-        self.keeper.beat(self.facts.state_json())
+        self.run_writer.heartbeat(self.facts.state_json())
 
     def compact(self, *, everything=False):
         roster = self.facts.roster
-        for block, records in self.compactor.due(roster, everything=everything).items():
-            self.keeper.compact(block, records, roster.started, len(self.statistics.names))
-            self.compactor.forget(block)
+        for block, records in self.record_buffer.due(roster, everything=everything).items():
+            self.run_writer.write_block(block, records, roster.started, len(self.statistics.names))
+            self.record_buffer.forget(block)
 
     def close(self):
         self.facts.phase = "finished"
         self.compact(everything=True)
         self.beat()
         _, findings, headers = StoreReader(self.location).conclude()
-        self.keeper.close(self.facts, findings, int(headers[:, COLUMN["steps"]].max(initial=0)))
+        self.run_writer.close(self.facts, findings, int(headers[:, COLUMN["steps"]].max(initial=0)))
         return self

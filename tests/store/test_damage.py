@@ -9,7 +9,7 @@ import cpm_dask as cpm
 from cpm_dask.service.messages import Limits, Request
 from cpm_dask.service.scheduler.open_run import open_run
 from cpm_dask.store.location import Location
-from cpm_dask.store.pairs import PairWriter
+from cpm_dask.store.pair_writer import PairWriter
 from tests.store.stores import Writing
 
 

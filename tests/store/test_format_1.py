@@ -50,7 +50,7 @@ def test_reading_never_unpickles(tmp_path):
 
     copy, trap = shutil.copytree(STORE, tmp_path / "copy"), pickle.dumps(Trap())
     for key in (format.MODEL, format.SPEC, format.checkpoint_key(0)):
-        (copy / key).write_bytes(format.seal(trap))
+        (copy / key).write_bytes(format.with_digest(trap))
     result = cpm.load(copy)
     for read in (result.to_xarray, result.credible_intervals, result.reestimate, result.__repr__):
         read()

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import cpm_dask as cpm
-from cpm_dask.store import keeper
-from cpm_dask.store.keeper import Keeper
+from cpm_dask.store import run_writer
 from cpm_dask.store.location import Location
+from cpm_dask.store.run_writer import RunWriter
 from tests.store.stores import Writing, make_facts
 
 
@@ -20,7 +20,7 @@ def winners(attempt):
 
 
 def test_of_drivers_that_create_a_store_at_once_one_wins(tmp_path):
-    assert winners(lambda: Keeper.create(Location(tmp_path / "new"), make_facts(), b"")) == 1
+    assert winners(lambda: RunWriter.create(Location(tmp_path / "new"), make_facts(), b"")) == 1
 
 
 def test_of_drivers_that_resume_at_once_one_wins(tmp_path, monkeypatch):
@@ -32,13 +32,13 @@ def test_of_drivers_that_resume_at_once_one_wins(tmp_path, monkeypatch):
         return create(key, data)
 
     monkeypatch.setattr(location, "create", create_together)
-    assert winners(lambda: Keeper.take_over(location)) == 1
+    assert winners(lambda: RunWriter.take_over(location)) == 1
 
 
 def test_a_driver_that_was_taken_for_dead_writes_no_more(tmp_path, monkeypatch):
-    monkeypatch.setattr(keeper, "SILENCE", 0.0)
+    monkeypatch.setattr(run_writer, "SILENCE", 0.0)
     writing = Writing(Location(tmp_path)).add(2)
-    Keeper.take_over(writing.location)
+    RunWriter.take_over(writing.location)
     for write in (writing.beat, lambda: writing.compact(everything=True)):
         with pytest.raises(cpm.StoreError, match="Another driver has taken over"):
             write()

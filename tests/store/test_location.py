@@ -5,7 +5,7 @@ import errno
 import pytest
 
 import cpm_dask as cpm
-from cpm_dask.store.location import Location, Unreachable, patiently
+from cpm_dask.store.location import Location, Unreachable, with_retries
 
 
 @pytest.mark.parametrize(
@@ -48,15 +48,15 @@ def test_only_what_may_pass_is_tried_again(tmp_path, number, attempts):
 
     if attempts == 1:
         with pytest.raises(cpm.StoreError, match="permissions"):
-            patiently(write, 60, bool)
+            with_retries(write, 60, bool)
     else:
-        patiently(write, 60, bool)
+        with_retries(write, 60, bool)
     assert len(tried) == attempts
 
 
 def test_patience_ends(tmp_path):
     with pytest.raises(Unreachable, match=r"Cannot write a in the store .*gone"):
-        patiently(lambda: Location(tmp_path / "gone").write("a", b""), 0.2, bool)
+        with_retries(lambda: Location(tmp_path / "gone").write("a", b""), 0.2, bool)
 
 
 @pytest.mark.parametrize("address", ["nosuchprotocol://a/b", "", 7])

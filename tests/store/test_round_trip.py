@@ -13,9 +13,9 @@ import cpm_dask as cpm
 from cpm_dask.analysis.lane_rule import Failure, Roster
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.store import format
-from cpm_dask.store.compactor import Compactor
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
+from cpm_dask.store.record_buffer import RecordBuffer
 from tests.store.stores import SCHEDULE, Writing, make_facts, make_pair, make_statistics, record_of
 
 names = st.lists(
@@ -61,17 +61,17 @@ def test_any_history_reads_back_exactly(names, binned, count, data):
 @given(st.permutations(range(14)), st.integers(0, 14))
 def test_every_record_is_compacted_once_and_only_open_blocks_stay_in_memory(order, count):
     statistics, roster = make_statistics("a"), Roster(started=14, open=dict.fromkeys(range(14), 0))
-    compactor, written = Compactor(), []
+    record_buffer, written = RecordBuffer(), []
 
     def write(*, everything):
-        for block, records in compactor.due(roster, everything=everything).items():
+        for block, records in record_buffer.due(roster, everything=everything).items():
             written.extend(records)
-            compactor.forget(block)
+            record_buffer.forget(block)
 
     with mock.patch.object(format, "BLOCK_PAIRS", 4):
         for index in order[:count]:
             del roster.open[index]
-            compactor.add(record_of(make_pair(statistics, index)))
+            record_buffer.add(record_of(make_pair(statistics, index)))
             write(everything=False)
         whole = [i for i in range(12) if not any(j // 4 == i // 4 for j in roster.open)]
         assert sorted(written) == whole

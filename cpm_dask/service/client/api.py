@@ -17,8 +17,8 @@ from cpm_dask.service.messages import Limits, NewRun, Request, unknown_run
 from cpm_dask.service.pickling import pack
 from cpm_dask.settings import Goal, Options, Settings
 from cpm_dask.store.format import read_identity
-from cpm_dask.store.keeper import refuse_occupied
 from cpm_dask.store.location import Location
+from cpm_dask.store.run_writer import refuse_occupied
 
 if TYPE_CHECKING:
     from cpm_dask.result import Result

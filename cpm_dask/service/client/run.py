@@ -10,7 +10,7 @@ from cpm_dask.errors import CpmError, StoreError
 from cpm_dask.service.client.connection import Connection
 from cpm_dask.service.client.local_cluster import stop_cluster
 from cpm_dask.store.location import Location
-from cpm_dask.store.pairs import require_shared
+from cpm_dask.store.pair_writer import require_shared
 from cpm_dask.store.reader import StoreReader
 from cpm_dask.views import text
 from cpm_dask.views.progress import ASKED_ESTIMATES, SHOWN_ESTIMATES, showing_progress

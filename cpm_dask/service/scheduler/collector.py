@@ -79,7 +79,7 @@ class Collector(SchedulerPlugin):
             opened = await asyncio.to_thread(open_run, request, taken)
         facts = opened.facts
         config = RunConfig(
-            opened.keeper.location, facts.nonce, facts.requested, request.limits, software()
+            opened.run_writer.location, facts.nonce, facts.requested, request.limits, software()
         )
         pool = WorkerPool(self._scheduler, client, config)
         driver = Driver(opened, request, pool, lambda: self._share(pool))

@@ -37,7 +37,7 @@ class Driver:
     def __init__(
         self, opened: OpenRun, request: Request, pool: WorkerPool, share: Callable[[], int]
     ) -> None:
-        self.facts, self.location = opened.facts, opened.keeper.location
+        self.facts, self.location = opened.facts, opened.run_writer.location
         self.live = LiveRun(
             self.facts, compute_estimates(self.facts, opened.tally), str(self.location)
         )
@@ -157,7 +157,9 @@ class Driver:
         arguments = (name, self._seconds_left, facts.goal.target_mcse)
         adaptation: Adaptation = await self._pool.run_delayed("adapt", *arguments)
         spec, statistics, schedule = adaptation
-        await self._updater.write(partial(self._opened.keeper.save_adaptation, spec, statistics))
+        await self._updater.write(
+            partial(self._opened.run_writer.save_adaptation, spec, statistics)
+        )
         facts.statistics = statistics
         self._opened.tally = RunningSums(statistics)
         return await self._pool.broadcast("spec", spec), schedule
@@ -195,7 +197,7 @@ class Driver:
         dispatcher.release(lane)
         if failure is None:
             self._opened.tally.add(record, roster)
-            self._opened.compactor.add(record)
+            self._opened.record_buffer.add(record)
         else:
             roster.failed[index] = failure
             self._give_up_if_hopeless(is_last=dispatcher.remaining == 0)

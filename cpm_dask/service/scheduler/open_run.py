@@ -14,10 +14,10 @@ from cpm_dask.errors import InputError, StoreError
 from cpm_dask.service.messages import NewRun, Request
 from cpm_dask.settings import Goal
 from cpm_dask.store import format
-from cpm_dask.store.compactor import Compactor
-from cpm_dask.store.keeper import Keeper
 from cpm_dask.store.location import Damaged, Location
 from cpm_dask.store.reader import StoreReader
+from cpm_dask.store.record_buffer import RecordBuffer
+from cpm_dask.store.run_writer import RunWriter
 from cpm_dask.version import __version__
 
 
@@ -25,12 +25,12 @@ from cpm_dask.version import __version__
 class OpenRun:
     """A store that is held, with all that its run has done so far."""
 
-    keeper: Keeper
+    run_writer: RunWriter
     facts: RunState
     tally: RunningSums
     #: The packed model, or once `facts.schedule` is set, the spec.
     payload: bytes
-    compactor: Compactor = field(default_factory=Compactor)
+    record_buffer: RecordBuffer = field(default_factory=RecordBuffer)
     #: The pairs to finish, if the run is resumed for nothing more.
     only: set[int] | None = None
 
@@ -67,7 +67,9 @@ def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collectio
         goal=goal,
     )
     location = location or Location(tempfile.mkdtemp(prefix="cpm-", suffix=".zarr"))
-    return OpenRun(Keeper.create(location, facts, new.model), facts, RunningSums(None), new.model)
+    return OpenRun(
+        RunWriter.create(location, facts, new.model), facts, RunningSums(None), new.model
+    )
 
 
 def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> OpenRun:
@@ -82,9 +84,9 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
             f"has {python_version()}. Resume it there; load works on any."
         )
     key = format.MODEL if before.schedule is None else format.SPEC
-    if (payload := format.read_sealed(location, key)) is None:
+    if (payload := format.read_verified(location, key)) is None:
         raise Damaged(f"The store {location} has lost {key}, so it can be read but not resumed.")
-    keeper, reader = Keeper.take_over(location)
+    run_writer, reader = RunWriter.take_over(location)
     facts, roster = reader.facts, reader.facts.roster
 
     facts.goal = _next_goal(facts, goal)
@@ -92,16 +94,16 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
         roster.count = goal.pairs
     facts.error = None
     facts.phase = "sampling" if facts.schedule else "adapting"
-    opened = OpenRun(keeper, facts, RunningSums(facts.statistics), payload)
+    opened = OpenRun(run_writer, facts, RunningSums(facts.statistics), payload)
     again = {index: failure.lane for index, failure in roster.failed.items()}
     # Reading a large store can take longer than a driver may be silent.
-    with keeper.beating(facts.state_json()):
+    with run_writer.heartbeats(facts.state_json()):
         for index, record, is_compact in reader.records():
             if record is None:
                 again[index] = roster.lane_of(index)
             else:
                 opened.tally.add(record, roster)
-                opened.compactor.add(record, is_written=is_compact)
+                opened.record_buffer.add(record, is_written=is_compact)
     roster.open |= again
     roster.failed.clear()
     if goal is None and facts.goal.budget is not None and facts.goal.budget <= facts.elapsed:

@@ -12,9 +12,9 @@ from cpm_dask.analysis.records import COLUMN
 from cpm_dask.errors import StoreError
 from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.service.scheduler.open_run import OpenRun
-from cpm_dask.store.keeper import HEARTBEAT
-from cpm_dask.store.location import patiently
+from cpm_dask.store.location import with_retries
 from cpm_dask.store.reader import StoreReader
+from cpm_dask.store.run_writer import HEARTBEAT
 
 Value = TypeVar("Value")
 
@@ -23,7 +23,11 @@ class StoreUpdater:
     """Keeps one run's store up to date."""
 
     def __init__(self, opened: OpenRun, patience: float) -> None:
-        self._keeper, self._facts, self._compactor = opened.keeper, opened.facts, opened.compactor
+        self._run_writer, self._facts, self._record_buffer = (
+            opened.run_writer,
+            opened.facts,
+            opened.record_buffer,
+        )
         self._patience = patience
         self._is_closing, self._is_closed = asyncio.Event(), asyncio.Event()
         self._loops: list[asyncio.Task[None]] = []
@@ -36,10 +40,10 @@ class StoreUpdater:
 
         def poll() -> None:
             if self._has_given_up:
-                raise StoreError(f"The store {self._keeper.location} is still unreachable.")
+                raise StoreError(f"The store {self._run_writer.location} is still unreachable.")
 
         # A thread cannot be cancelled, so `close` waits for one whose caller was.
-        writing = asyncio.create_task(asyncio.to_thread(patiently, action, self._patience, poll))
+        writing = asyncio.create_task(asyncio.to_thread(with_retries, action, self._patience, poll))
         self._writes.add(writing)
         writing.add_done_callback(self._writes.discard)
         try:
@@ -68,31 +72,35 @@ class StoreUpdater:
     async def open_for_pairs(self, schedule: Schedule) -> None:
         """Prepare the arrays, then put the schedule in the state, before any pair follows it."""
         facts = self._facts
-        await self.write(partial(self._keeper.open_for_pairs, replace(facts, schedule=schedule)))
+        await self.write(
+            partial(self._run_writer.open_for_pairs, replace(facts, schedule=schedule))
+        )
         facts.schedule, facts.phase = schedule, "sampling"
         await self._beat()
 
     async def _beat(self) -> None:
         async with self._beating:
-            await self.write(partial(self._keeper.beat, self._facts.state_json()))
+            await self.write(partial(self._run_writer.heartbeat, self._facts.state_json()))
 
     async def _compact(self, *, everything: bool) -> None:
         roster = self._facts.roster
         count = len(self._facts.statistics.names) if self._facts.statistics else 0
-        for block, records in self._compactor.due(roster, everything=everything).items():
-            await self.write(partial(self._keeper.compact, block, records, roster.started, count))
-            self._compactor.forget(block)
+        for block, records in self._record_buffer.due(roster, everything=everything).items():
+            await self.write(
+                partial(self._run_writer.write_block, block, records, roster.started, count)
+            )
+            self._record_buffer.forget(block)
 
     async def close(self, phase: str, *, discard: bool) -> Estimates | None:
         """Leave the store whole, and return what `load` will find in it; or remove an empty one."""
-        keeper, facts = self._keeper, replace(self._facts, phase=phase)
+        run_writer, facts = self._run_writer, replace(self._facts, phase=phase)
 
         def conclude() -> Estimates:
-            keeper.require_lease()
-            reader = StoreReader(keeper.location)
+            run_writer.require_lease()
+            reader = StoreReader(run_writer.location)
             reader.facts = facts
             _, findings, headers = reader.conclude()
-            keeper.close(facts, findings, int(headers[:, COLUMN["steps"]].max(initial=0)))
+            run_writer.close(facts, findings, int(headers[:, COLUMN["steps"]].max(initial=0)))
             return findings
 
         findings = None
@@ -100,11 +108,13 @@ class StoreUpdater:
             self._is_closing.set()
             await asyncio.gather(self._loops[0], *self._writes, return_exceptions=True)
             if not discard:
-                await self.write(keeper.require_lease)
+                await self.write(run_writer.require_lease)
                 await self._compact(everything=True)
                 findings = await self.write(conclude)
         finally:
             self._is_closed.set()
             await self._loops[1]
-        await self.write(keeper.discard if discard else partial(keeper.beat, facts.state_json()))
+        await self.write(
+            run_writer.discard if discard else partial(run_writer.heartbeat, facts.state_json())
+        )
         return findings

@@ -26,8 +26,8 @@ from cpm_dask.sampling.spec import Spec
 from cpm_dask.service.broadcast import Broadcast
 from cpm_dask.service.messages import Adaptation, Reply, RunConfig, software
 from cpm_dask.service.pickling import pack
-from cpm_dask.store.location import patiently
-from cpm_dask.store.pairs import PairWriter, require_shared
+from cpm_dask.store.location import with_retries
+from cpm_dask.store.pair_writer import PairWriter, require_shared
 
 Value = TypeVar("Value")
 
@@ -50,7 +50,7 @@ class TaskContext:
 
     def in_store(self, action: Callable[[], Value]) -> Value:
         """Use the store, waiting for a while if it is unreachable."""
-        return patiently(action, self.config.limits.store_patience, poll)
+        return with_retries(action, self.config.limits.store_patience, poll)
 
     @property
     def payload(self) -> Any:

@@ -1,6 +1,6 @@
-"""The driver's side of the store. One keeper at a time holds a store, by a lease.
+"""The driver's side of the store. One driver at a time holds a store, by a lease.
 
-The keeper writes the run's state at every heartbeat, and copies the workers' records into the
+It writes the run's state at every heartbeat, and copies the workers' records into the
 root's arrays a block at a time, so that reading a large run takes few requests.
 """
 
@@ -47,7 +47,7 @@ def _occupied(location: Location) -> StoreError:
     )
 
 
-class Keeper:
+class RunWriter:
     """Writes everything in a store but the pairs."""
 
     def __init__(self, location: Location, epoch: int) -> None:
@@ -55,22 +55,22 @@ class Keeper:
         self._length, self._made_folder = 0, False
 
     @classmethod
-    def create(cls, location: Location, facts: RunState, model: bytes) -> "Keeper":
+    def create(cls, location: Location, run: RunState, model: bytes) -> "RunWriter":
         """Make a new store."""
         refuse_occupied(location)
         had_folder = location.exists()
         if not location.create(format.claim_key(0), secrets.token_hex(8).encode()):
             raise _occupied(location)
-        keeper = cls(location, 0)
-        keeper._made_folder = not had_folder
-        location.write(format.MODEL, format.seal(model))
-        keeper._write_state(facts.state_json())
-        keeper._write_group("run/", {})
-        keeper._write_root(facts)
-        return keeper
+        run_writer = cls(location, 0)
+        run_writer._made_folder = not had_folder
+        location.write(format.MODEL, format.with_digest(model))
+        run_writer._write_state(run.state_json())
+        run_writer._write_group("run/", {})
+        run_writer._write_root(run)
+        return run_writer
 
     @classmethod
-    def take_over(cls, location: Location) -> tuple["Keeper", StoreReader]:
+    def take_over(cls, location: Location) -> tuple["RunWriter", StoreReader]:
         """Become the driver of an existing store, unless its last one is alive."""
         seen = StoreReader(location)
         busy = StoreError(
@@ -99,21 +99,21 @@ class Keeper:
         if self.location.read(format.claim_key(self._epoch)) is None:
             raise Unreachable(f"The store {self.location} has disappeared.")
 
-    def beat(self, state: dict[str, Any]) -> None:
+    def heartbeat(self, state: dict[str, Any]) -> None:
         """Write the state."""
         self.require_lease()
         self._write_state(state)
 
     @contextmanager
-    def beating(self, state: dict[str, Any]) -> Iterator[None]:
+    def heartbeats(self, state: dict[str, Any]) -> Iterator[None]:
         """Keep the lease, with this state, while the block runs."""
         is_done = threading.Event()
 
         def repeat() -> None:
             while not is_done.wait(HEARTBEAT):
-                self.beat(state)
+                self.heartbeat(state)
 
-        self.beat(state)
+        self.heartbeat(state)
         with ThreadPoolExecutor(1) as pool:
             beats = pool.submit(repeat)
             try:
@@ -135,32 +135,32 @@ class Keeper:
         metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
         self.location.write(f"{prefix}zarr.json", json.dumps(metadata, indent=2).encode())
 
-    def _write_root(self, facts: RunState, **more: Any) -> None:
+    def _write_root(self, run: RunState, **more: Any) -> None:
         """This also drops any consolidated metadata, which would go stale."""
-        identity = {"cpm_dask_format": format.FORMAT_VERSION, "nonce": facts.nonce}
-        about = {name: getattr(facts, name) for name in ("name", "created", "model", "versions")}
-        self._write_group("", identity | about | {"settings": facts.settings} | more)
+        identity = {"cpm_dask_format": format.FORMAT_VERSION, "nonce": run.nonce}
+        about = {name: getattr(run, name) for name in ("name", "created", "model", "versions")}
+        self._write_group("", identity | about | {"settings": run.settings} | more)
 
     def save_adaptation(self, spec: bytes, statistics: Statistics) -> None:
         """Keep the frozen spec. Its description comes last, and marks it as whole."""
-        self.location.write(format.SPEC, format.seal(spec))
+        self.location.write(format.SPEC, format.with_digest(spec))
         description = {"statistics": statistics.to_json()}
         self.location.write(format.ADAPTATION, json.dumps(description).encode())
 
-    def open_for_pairs(self, facts: RunState) -> None:
+    def open_for_pairs(self, run: RunState) -> None:
         """Make room for all the pairs that may come, so that nothing is resized under a writer."""
-        assert facts.schedule is not None
+        assert run.schedule is not None
         is_new = format.read_json(self.location, format.STATE)["schedule"] is None
         with self.location.translating("prepare"):
             if is_new:
-                self._create_arrays(facts)
+                self._create_arrays(run)
             chunk = format.open_array(self.location, format.TRACES).chunks[1]
-        self._write_root(facts)
-        steps = -(-(facts.schedule.max_steps + 1) // chunk) * chunk
-        self._reshape_pairs(facts.roster.count or MAX_PAIRS, steps)
+        self._write_root(run)
+        steps = -(-(run.schedule.max_steps + 1) // chunk) * chunk
+        self._reshape_pairs(run.roster.count or MAX_PAIRS, steps)
 
-    def _create_arrays(self, facts: RunState) -> None:
-        statistics, schedule, location = facts.statistics, facts.schedule, self.location
+    def _create_arrays(self, run: RunState) -> None:
+        statistics, schedule, location = run.statistics, run.schedule, self.location
         assert statistics is not None
         assert schedule is not None
         count, cells = len(statistics.names), CELLS * len(statistics.binned)
@@ -196,7 +196,9 @@ class Keeper:
         for path in (format.HISTOGRAMS, format.RECORDS):
             format.reshape(self.location, path, (pairs,))
 
-    def compact(self, block: int, records: Mapping[int, Floats], started: int, count: int) -> None:
+    def write_block(
+        self, block: int, records: Mapping[int, Floats], started: int, count: int
+    ) -> None:
         """Write one block of the root's arrays from all its records, the marker last."""
         self.require_lease()
         first = block * format.BLOCK_PAIRS
@@ -217,19 +219,19 @@ class Keeper:
                 array[first : first + len(rows)] = values
         self._length = started
 
-    def close(self, facts: RunState, findings: Estimates, steps: int) -> None:
+    def close(self, run: RunState, estimates: Estimates, steps: int) -> None:
         """Leave a dataset that plain xarray reads: trimmed, summarised and consolidated."""
         location = self.location
-        if facts.schedule is not None:
+        if run.schedule is not None:
             # A pair that committed too late to count keeps its chunks beyond these sizes.
-            self._reshape_pairs(facts.roster.started, steps + 1)
+            self._reshape_pairs(run.roster.started, steps + 1)
             with location.translating("write the estimates to"):
-                for name, values in zip(COLUMNS, findings.table.T, strict=True):
+                for name, values in zip(COLUMNS, estimates.table.T, strict=True):
                     if len(values):
                         format.open_array(location, name, writable=True)[:] = values
-        summary = findings.to_json(most=0)
+        summary = estimates.to_json(most=0)
         del summary["estimates"]
-        self._write_root(facts, **summary)
+        self._write_root(run, **summary)
         with location.translating("consolidate"), warnings.catch_warnings():
             # They are about the files in run/, and that zarr 3 has yet to specify consolidation.
             warnings.simplefilter("ignore", UserWarning)

@@ -8,7 +8,7 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.store import format
 
 
-class Compactor:
+class RecordBuffer:
     """Gathers records by block, until each block is whole and written."""
 
     def __init__(self) -> None:

@@ -56,12 +56,12 @@ class PairWriter:
 
     def save_checkpoint(self, index: int, data: bytes) -> None:
         """Keep an unfinished pair's progress."""
-        self._location.write(format.checkpoint_key(index), format.seal(data))
+        self._location.write(format.checkpoint_key(index), format.with_digest(data))
 
     def load_checkpoint(self, index: int) -> bytes | None:
         """The progress kept, if any. Without it, the pair starts over and ends in the same bits."""
         try:
-            return format.read_sealed(self._location, format.checkpoint_key(index))
+            return format.read_verified(self._location, format.checkpoint_key(index))
         except Damaged:
             return None
 
