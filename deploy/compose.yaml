@@ -1,4 +1,4 @@
-# A cluster on one host. See docs/deployment.md.
+# A cluster on one host. See docs/guides/deployment.md.
 name: cpm-dask
 
 x-container: &container

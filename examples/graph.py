@@ -1,6 +1,6 @@
 """Which of 13 chemical measurements of wine depend on each other, given all the rest?
 
-The data are the UCI wine data (Aeberhard and Forina, CC BY 4.0). See docs/graphs.md.
+The data are the UCI wine data (Aeberhard and Forina, CC BY 4.0). See docs/guides/graphs.md.
 """
 
 from pathlib import Path

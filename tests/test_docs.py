@@ -13,7 +13,7 @@ import cpm_dask as cpm
 from cpm_dask.cli.main import main
 from tests.statistical import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -58,6 +58,6 @@ def test_a_pages_commands_have_the_flags_that_they_use(page):
 
 
 def test_the_reference_names_everything_that_is_public():
-    text = (ROOT / "docs" / "reference.md").read_text()
+    text = (ROOT / "docs/reference/api.md").read_text()
     names = [*cpm.__all__, *cpm.models.__all__, *vars(cpm.Result), *vars(cpm.Run)]
     assert [name for name in names if not name.startswith("_") and name not in text] == []

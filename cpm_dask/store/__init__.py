@@ -1,1 +1,1 @@
-"""The zarr format, as docs/store.md gives it."""
+"""The zarr format, as docs/reference/store.md gives it."""

@@ -1,4 +1,4 @@
-"""The names and encodings of the store's parts. docs/store.md describes them."""
+"""The names and encodings of the store's parts. docs/reference/store.md describes them."""
 
 import hashlib
 import json

@@ -60,7 +60,7 @@ def test_reading_never_unpickles(tmp_path):
 
 
 def test_the_manual_names_every_part():
-    manual = (ROOT / "docs" / "store.md").read_text()
+    manual = (ROOT / "docs/reference/store.md").read_text()
     stored = xr.open_zarr(STORE, chunks=None)
     state = json.loads((STORE / format.STATE).read_text())
     roster = [f"roster.{key}" for key in state.pop("roster")]

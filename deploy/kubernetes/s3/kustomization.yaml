@@ -1,4 +1,4 @@
-# Stores in a bucket, with no volume. The Secret cpm-s3 is yours to create: see docs/deployment.md.
+# Stores in a bucket, with no volume. The Secret cpm-s3 is yours to create: see docs/guides/deployment.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
