@@ -10,6 +10,7 @@ from cpm_dask.lazy import lazy_exports
 from cpm_dask.version import __version__
 
 __all__ = [
+    "LKJ",
     "CpmError",
     "InputError",
     "Model",
@@ -38,6 +39,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from cpm_dask import models
+    from cpm_dask.models.user.distributions.lkj import LKJ
     from cpm_dask.models.user.model import Model
     from cpm_dask.models.user.priors import Ordered, Prior
     from cpm_dask.result import Result, load
@@ -53,6 +55,7 @@ else:
     __getattr__ = lazy_exports(
         __name__,
         {
+            "LKJ": "models.user.distributions.lkj",
             "Model": "models.user.model",
             "Ordered": "models.user.priors",
             "Pair": "sampling.coupling.pair_result",

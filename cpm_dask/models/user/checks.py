@@ -75,7 +75,23 @@ def check_joint_prior(space: Space, uses_density: bool) -> None:
     x = x[space.is_inside(x)]
     if len(x) and (space.free or len(space.discrete)):
         check_draws_apart(space.joint_density, space.unflatten(x[:16]))
+        _check_atoms(space, x)
         _check_invariance(space, x)
+
+
+def _check_atoms(space: Space, x: Floats) -> None:
+    """A continuous parameter that often takes one value has no density."""
+    names = [name for b in space.blocks for name in element_names(b.name, b.shape)]
+    for column in np.setdiff1d(np.arange(space.width), space.discrete):
+        values, counts = np.unique(x[:, column], return_counts=True)
+        # Rounding piles draws up at a bound, and at the ones of a simplex or a correlation matrix.
+        counts[np.isclose(np.abs(values), 1, rtol=0, atol=1e-6)] = 0
+        if len(values) > 1 and counts.max() > max(10, 0.02 * len(x)):
+            raise ModelError(
+                f'The prior draws "{names[column]}" = {values[counts.argmax()]:g} again and again, '
+                "so it has no density. Make that choice a parameter of its own, a boolean or an "
+                "index, and work out the value in the likelihood."
+            )
 
 
 def _check_invariance(space: Space, x: Floats) -> None:

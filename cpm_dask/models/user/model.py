@@ -91,11 +91,8 @@ class Model(Target):
             self._inner = OwnMove(self._posterior, move, coupled_move)
         elif coupled_move is not None:
             raise ModelError("coupled_move needs the move that it couples: pass move too.")
-        elif not space.has_density:
-            raise ModelError(
-                "The default moves need the prior's density on a support that they know. Give a "
-                "Prior with a log_density, or pass a move of your own."
-            )
+        else:
+            space.require_density()
         self.names: tuple[str, ...] = ()  # `check` learns the statistics' shapes, and so the names.
 
     def __repr__(self) -> str:
@@ -168,7 +165,6 @@ class Model(Target):
         return particles[:, VALUES]
 
     def stand_in(self) -> Target:
-        self.draw_prior(np.random.default_rng(0), 1)  # The user's code may compile too.
         return require_target(Model({"x": stats.uniform()}, lambda draws: 100 * draws["x"]))
 
     def direct_coupling(self, method: str) -> Target | None:

@@ -8,8 +8,6 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
-from cpm_dask.errors import ModelError
-
 Parameters = dict[str, NDArray[Any]]
 
 
@@ -29,9 +27,10 @@ class Prior:
         sample: `(rng, n)` to a dict of arrays, each with n draws on its first axis.
         log_density: Such a dict to n log densities, up to a constant; -inf outside the support.
             Only a model with a move of its own can do without.
-        support: For each constrained parameter: "positive", "simplex", "ordered", or a pair of
-            bounds. Simplex and order hold along the last axis. Draws that are whole numbers or
-            booleans make a parameter discrete.
+        support: For each constrained parameter: a pair of bounds, "positive", "angle" (between −π
+            and π); "simplex", "ordered" or "unit_vector", along the last axis; or "covariance" or
+            "correlation", on the last two. Draws that are whole numbers or booleans make a
+            parameter discrete.
         gradient: Such a dict to one with the gradient of `log_density` for each continuous
             parameter. It serves a model that has a gradient, and saves taking differences.
     """
@@ -43,24 +42,8 @@ class Prior:
 
 
 class Support(NamedTuple):
-    """Where a parameter lives: "interval", "integer", "ordered", "simplex" or "unknown"."""
+    """Where a parameter lives: "interval", "integer", "unknown", or a word of `Prior.support`."""
 
     kind: str
     low: ArrayLike = -np.inf
     high: ArrayLike = np.inf
-
-
-def declared_support(name: str, declared: object) -> Support:
-    """Read one entry of `Prior.support`."""
-    if isinstance(declared, str) and declared in ("positive", "simplex", "ordered"):
-        kind = "interval" if declared == "positive" else declared
-        return Support(kind, -np.inf if declared == "ordered" else 0.0)
-    if isinstance(declared, tuple | list) and len(declared) == 2:
-        low, high = declared
-        return Support(
-            "interval", -np.inf if low is None else low, np.inf if high is None else high
-        )
-    raise ModelError(
-        f'The support of "{name}" must be "positive", "simplex", "ordered" or (low, high); '
-        f"not {declared!r}."
-    )

@@ -12,8 +12,9 @@ from cpm_dask.models.user.calls import DrawFunction, as_array, as_numbers, call,
 from cpm_dask.models.user.distributions.closed_forms import ClosedForm, ClosedForms
 from cpm_dask.models.user.distributions.marginal import Density, Marginal, Nudges
 from cpm_dask.models.user.distributions.reader import read_marginal
-from cpm_dask.models.user.priors import Parameters, Prior, Support, declared_support
-from cpm_dask.models.user.transforms import Increasing, Interval, Simplex, Transform, rows_between
+from cpm_dask.models.user.priors import Parameters, Prior, Support
+from cpm_dask.models.user.supports import joint_support, transform_onto
+from cpm_dask.models.user.transforms import Interval, Transform, rows_between
 from cpm_dask.numerics.arrays import Floats, Mask
 
 _PROBE_DRAWS = 256
@@ -107,18 +108,7 @@ class Space:
     def _support(self, name: str, draws: np.typing.NDArray[Any]) -> Support:
         if self.joint is None:
             return self._marginals[name].support
-        support = Support("interval")
-        if name in self.joint.support:
-            support = declared_support(name, self.joint.support[name])
-        if support.kind in ("simplex", "ordered") and draws.ndim < 2:
-            raise ModelError(f'"{name}" is a scalar, so it cannot be {support.kind}.')
-        if draws.dtype.kind == "b":
-            return Support("integer", 0, 1)
-        if support.kind == "interval" and (draws == np.round(draws)).all():
-            return support._replace(kind="integer")
-        if draws.ndim > 1 and (draws >= 0).all() and np.allclose(draws.sum(-1), 1, 0, 1e-12):
-            return Support("simplex", 0.0)
-        return support
+        return joint_support(name, self.joint.support.get(name), draws)
 
     def _bounds(self, side: str) -> Floats:
         return np.concatenate(
@@ -141,11 +131,9 @@ class Space:
         ]
         for block in self.blocks:
             columns = block.columns
-            if block.support.kind == "simplex":
-                parts.append((columns, Simplex(math.prod(block.shape), block.shape[-1])))
-            elif block.support.kind == "ordered":
-                interval = Interval(self.low[columns], self.high[columns])
-                parts.append((columns, Increasing(interval, block.shape[-1])))
+            given = self.low[columns], self.high[columns], probe[:, columns]
+            if transform := transform_onto(block.support.kind, block.shape, *given):
+                parts.append((columns, transform))
         self._charts, self.free = [], 0
         for columns, transform in parts:
             coordinates = slice(self.free, self.free + transform.free)
@@ -162,12 +150,13 @@ class Space:
         """Whether `log_prior` has its constant. A joint prior's need not."""
         return self.joint is None
 
-    @property
-    def has_density(self) -> bool:
-        """Whether the default moves can evaluate the prior."""
-        if self.joint is not None:
-            return self.joint.log_density is not None
-        return all(block.support.kind != "unknown" for block in self.blocks)
+    def require_density(self) -> None:
+        """Refuse a prior that the default moves cannot evaluate."""
+        refusals = [marginal.refusal for marginal in self._marginals.values() if marginal.refusal]
+        if self.joint is not None and self.joint_density is None:
+            refusals.append("The default moves need the prior's density. Give it a log_density.")
+        if refusals:
+            raise ModelError(f"{refusals[0]} Or pass a move of your own.")
 
     def flatten(self, parameters: Any, label: str, count: int) -> Floats:
         """The matrix x, from named arrays."""

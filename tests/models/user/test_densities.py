@@ -36,6 +36,10 @@ CLOSED = {
     "made": stats.make_distribution(stats.gamma)(a=3),
     "dirichlet": stats.dirichlet([2, 3, 1.5]),
     "ordered": cpm.Ordered(stats.uniform(1, 3), 2),
+    "vonmises": stats.vonmises(2, loc=3),
+    "uniform_direction": stats.uniform_direction(3),
+    "circle": stats.vonmises_fisher([0.6, -0.8], 2),
+    "vonmises_fisher": stats.vonmises_fisher([0.5, 0.5, -0.5, 0.5], 3),
     "partly fixed": stats.norm([1, 2], [0, 2]),
 }
 OTHERS = {
@@ -43,6 +47,11 @@ OTHERS = {
     "ordered gumbel": cpm.Ordered(stats.gumbel_r(), 2),
     "multivariate_normal": stats.multivariate_normal([1, -1], COVARIANCE),
     "multivariate_t": stats.multivariate_t([1, -1], COVARIANCE, df=12),
+    "wishart": stats.wishart(3.5, COVARIANCE),
+    "invwishart": stats.invwishart(4, COVARIANCE),
+    "wishart of one row": stats.wishart(3, 2.0),
+    "LKJ of two rows": cpm.LKJ(2, 0.7),
+    "LKJ": cpm.LKJ(3, 2),
     "matrix_normal": stats.matrix_normal([[1, -1]], 0.5, COVARIANCE),
 }
 CONTINUOUS = CLOSED | OTHERS
@@ -71,7 +80,7 @@ def test_the_common_families_have_closed_forms(name):
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_the_density_of_z_integrates_to_one(name):
     space = Space({"x": CONTINUOUS[name]})
-    count = {1: 4001, 2: 201, 3: 61}[space.free]
+    count = {1: 4001, 2: 201, 3: 81}[space.free]
     axis, step = np.linspace(-4.5, 4.5, count, retstep=True)  # The trapezoid rule in arsinh z.
     grid = np.stack(np.meshgrid(*[axis] * space.free), axis=-1).reshape(-1, space.free)
     rest = space.sample(np.random.default_rng(1), 1).repeat(len(grid), axis=0)

@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 
 import cpm_dask as cpm
+from cpm_dask.models.user.directions import Angle, UnitVector
+from cpm_dask.models.user.matrices import Correlation, Covariance
 from cpm_dask.models.user.transforms import Increasing, Interval, Simplex
 from tests import problems
 from tests.statistical import assert_estimates, assert_evidence, reference, run_pairs
@@ -22,6 +24,12 @@ def jacobian(function, z):
         (Increasing(Interval(np.zeros(4), np.full(4, np.inf)), 2), [0, 1, 2, 3]),
         (Increasing(Interval(np.full(3, -np.inf), np.ones(3)), 3), [0, 1, 2]),
         (Simplex(6, 3), [0, 1, 3, 4]),
+        (Correlation(1, 4), [4, 8, 9, 12, 13, 14]),
+        (Correlation(2, 2), [2, 6]),
+        (Covariance(2, 3), [0, 3, 4, 6, 7, 8, 9, 12, 13, 15, 16, 17]),
+        (Angle(np.array([[3.0, -1.0]])), [0, 1]),
+        (UnitVector(np.array([[0.0, 1.0]]), 2), slice(None)),
+        (UnitVector(np.arange(8.0)[None] - 2, 4), slice(None)),
     ],
 )
 def test_a_transform_inverts_and_has_its_jacobian_and_gradient(transform, free_columns):
@@ -30,10 +38,8 @@ def test_a_transform_inverts_and_has_its_jacobian_and_gradient(transform, free_c
     x, log_jacobians = transform.forward(points)
     assert transform.is_inside(x).all()
     assert transform.inverse(x) == pytest.approx(points)
-    numerical = [
-        np.linalg.slogdet(jacobian(lambda z: transform.forward(z)[0], z)[:, free_columns])[1]
-        for z in points
-    ]
+    slopes = [jacobian(lambda z: transform.forward(z)[0], z)[:, free_columns] for z in points]
+    numerical = [np.linalg.slogdet(slope @ slope.T)[1] / 2 for slope in slopes]
     assert log_jacobians == pytest.approx(numerical, abs=1e-6)
     slopes = rng.standard_normal(x.shape[1])
     expected = jacobian(
@@ -64,6 +70,15 @@ def test_eight_schools(centred):
     assert_evidence(pairs, reference("eight_schools")["log_evidence"]["mean"])
 
 
+class Unnormalised(stats.rv_continuous):
+    def _pdf(self, x):
+        return x
+
+
+def spike_and_slab(rng, n):
+    return {"s": rng.normal(size=n) * (rng.random(n) < 0.5)}
+
+
 def sample(rng, n):
     return {"s": rng.exponential(size=n)}
 
@@ -75,7 +90,15 @@ def sample(rng, n):
         ({"x": "normal"}, "SciPy distribution"),
         ({"x": stats.norm(0, -1)}, "cannot be sampled"),
         ({"x": stats.gamma}, "cannot be sampled"),
-        ({"x": stats.wishart(3, np.eye(2))}, "move of your own"),
+        ({"x": stats.multivariate_normal([0, 0], np.ones((2, 2)), True)}, "singular"),
+        ({"x": stats.dirichlet}, "Call it with its parameters"),
+        ({"x": stats.vonmises(1, scale=2)}, "vonmises_line"),
+        ({"x": stats.poisson(1, loc=0.5)}, "whole numbers"),
+        ({"x": stats.rv_discrete(values=([0.5, 1], [0.5, 0.5]))}, "whole numbers"),
+        ({"x": Unnormalised(a=0, b=2)()}, "integrates to 2 "),
+        (cpm.Prior(spike_and_slab, lambda p: -(p["s"] ** 2) / 2), '"s" = -?0 again and again'),
+        (cpm.Prior(lambda rng, n: {"s": rng.random((n, 2))}, abs, {"s": "ordered"}), "are not"),
+        (cpm.Prior(lambda rng, n: {"s": rng.random((n, 2))}, abs, {"s": "covariance"}), "are not"),
         ({"x": cpm.Ordered(stats.poisson(1), 2)}, "continuous"),
         (cpm.Prior(sample), "log_density"),
         (cpm.Prior(lambda rng, n: {"s": 1.0}, abs), "first axis"),

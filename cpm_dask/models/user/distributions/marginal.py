@@ -27,6 +27,8 @@ class Marginal(NamedTuple):
     support: Support
     sample: Callable[[Generator, int], ArrayLike]
     density: ClosedForm | Density | None
+    #: Why there is no density, and what to give instead.
+    refusal: str = ""
 
 
 class Nudges(NamedTuple):

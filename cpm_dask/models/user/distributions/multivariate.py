@@ -1,4 +1,7 @@
-"""SciPy's multivariate distributions."""
+"""SciPy's multivariate distributions, and `LKJ`.
+
+The densities are written out, for SciPy's have no gradients and some loop over the draws.
+"""
 
 import copy
 import math
@@ -7,38 +10,93 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy import linalg
-from scipy.special import gammaln
+from scipy import linalg, stats
+from scipy.special import gammaln, multigammaln, softmax
 
+from cpm_dask.errors import ModelError
 from cpm_dask.models.user.distributions.closed_forms import ClosedForm, Family
+from cpm_dask.models.user.distributions.lkj import LKJ
 from cpm_dask.models.user.distributions.marginal import Density, Marginal
+from cpm_dask.models.user.distributions.univariate import read_univariate
+from cpm_dask.models.user.matrices import cholesky, diagonals, times_transpose
 from cpm_dask.models.user.priors import Support
 from cpm_dask.numerics.arrays import Floats
 
+_COUNTS = (
+    "Its counts have fixed totals. Give a Prior of the counts that are free, with a log_density "
+    "that works out the others and is -inf where one is negative."
+)
+_ROTATION = (
+    "Give a matrix of standard normals instead, stats.norm(np.zeros((d, d))), and turn it into "
+    "this one by q, r = np.linalg.qr(...), with each column of q times the sign of r's diagonal."
+)
+_ADVICE = {
+    "dirichlet_multinomial": _COUNTS,
+    "multinomial": _COUNTS,
+    "multivariate_hypergeom": _COUNTS,
+    "random_table": _COUNTS,
+    "normal_inverse_gamma": (
+        'Give {"s2": stats.invgamma(a, scale=b), "z": stats.norm()} instead, and compute '
+        "x = mu + z * np.sqrt(s2 / lmbda)."
+    ),
+    "ortho_group": _ROTATION,
+    "special_ortho_group": f"{_ROTATION} Then multiply the first column by the determinant.",
+    "unitary_group": f"{_ROTATION} Take two such matrices, as the real and imaginary parts.",
+    "random_correlation": "Its eigenvalues are fixed. For free ones, give cpm_dask.LKJ(d).",
+}
+_SINGULAR = (
+    "Its matrix is singular. Give as many standard normals as its rank, and multiply them by a "
+    "factor of the matrix."
+)
+_GENERAL = "Call it with its parameters, or give a Prior with a sampler and a log_density."
+
+
+def family_name(prior: Any) -> str:
+    """SciPy's name for a multivariate distribution, frozen or not."""
+    return type(prior).__name__.removesuffix("_frozen").removesuffix("_gen")
+
 
 def read_multivariate(name: str, prior: Any) -> Marginal:
-    """A frozen SciPy distribution that has no `support`."""
-    prior = copy.deepcopy(prior)
-    shape = np.shape(prior.rvs(size=2, random_state=0))[1:]
+    """A distribution that has no `support`."""
+    prior, family = copy.deepcopy(prior), family_name(prior)  # The user's arrays may change later.
+    advice = _ADVICE.get(family, _GENERAL)
+    if family in _READERS and not type(prior).__name__.endswith("_gen"):
+        try:
+            return _READERS[family](name, prior)
+        except np.linalg.LinAlgError:
+            advice = _SINGULAR
+    refusal = f'The default moves cannot use {family}, the prior of "{name}". {advice}'
+    try:
+        draws = prior.rvs(size=2, random_state=np.random.default_rng(0))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ModelError(refusal) from error
+    if not isinstance(draws, np.ndarray) or draws.dtype.kind not in "biuf":
+        raise ModelError(refusal)
+    return Marginal(Support("unknown"), _sampler(prior, draws.shape[1:]), None, refusal)
 
-    def sample(rng: Generator, count: int) -> Any:
-        return np.reshape(prior.rvs(size=count, random_state=rng), (count, *shape))
 
-    family = type(prior).__name__.removesuffix("_frozen")
-    if family not in _READERS:
-        return Marginal(Support("unknown"), sample, None)
-    support, density = _READERS[family](prior)
-    return Marginal(support, sample, density)
+def _sampler(prior: Any, shape: tuple[int, ...]) -> Callable[[Generator, int], Floats]:
+    return lambda rng, count: np.reshape(prior.rvs(size=count, random_state=rng), (count, *shape))
 
 
-def _elliptical(centre: Floats, scatter: Floats, degrees: float = math.inf) -> Density:
+def _elliptical(centre: Floats, scatter: Floats, degrees: float = math.inf) -> Marginal:
     """A multivariate t, or with infinite degrees of freedom a normal."""
     size, factor = len(scatter), np.linalg.cholesky(scatter)
+    if (np.diag(factor) ** 2 < 1e-14 * np.diag(scatter)).any():
+        raise np.linalg.LinAlgError
+    shape = () if centre.shape == (1,) else centre.shape  # As SciPy draws it.
     whitener = linalg.solve_triangular(factor, np.eye(size), lower=True).T
     constant = -np.log(np.diag(factor)).sum() - size / 2 * math.log(2 * math.pi)
     if is_student := degrees < math.inf:
         half = degrees / 2
         constant += gammaln(half + size / 2) - gammaln(half) - size / 2 * math.log(half)
+
+    # SciPy's draws rest on singular vectors, whose signs may differ between machines.
+    def sample(rng: Generator, count: int) -> Floats:
+        draws = rng.standard_normal((count, size)) @ factor.T
+        if is_student:
+            draws /= np.sqrt(rng.chisquare(degrees, (count, 1)) / degrees)
+        return np.asarray(centre.ravel() + draws).reshape(count, *shape)
 
     def whiten(x: Floats) -> tuple[Floats, Floats]:
         white = (x.reshape(len(x), size) - centre.ravel()) @ whitener
@@ -55,19 +113,104 @@ def _elliptical(centre: Floats, scatter: Floats, degrees: float = math.inf) -> D
         white *= -((degrees + size) / (degrees + squares))[:, None] if is_student else -1.0
         return np.asarray(white @ whitener.T).reshape(x.shape)
 
-    return Density(log_density, gradient)
+    return Marginal(Support("interval"), sample, Density(log_density, gradient))
 
 
-def _dirichlet(prior: Any) -> tuple[Support, ClosedForm]:
+def _matrix_t(name: str, prior: Any) -> Marginal:
+    mean, rows, precision = prior.mean, prior.row_spread, np.linalg.inv(prior.col_spread)
+    power = prior.df + sum(mean.shape) - 1
+    constant = prior.logpdf(mean) + power / 2 * np.linalg.slogdet(rows)[1]
+
+    def spread(x: Floats) -> Floats:
+        return np.asarray(rows + (x - mean) @ precision @ (x - mean).swapaxes(1, 2))
+
+    density = Density(
+        lambda x: constant - power / 2 * np.linalg.slogdet(spread(x))[1],
+        lambda x: -power * np.linalg.pinv(spread(x), hermitian=True) @ (x - mean) @ precision,
+    )
+    return Marginal(Support("interval"), _sampler(prior, mean.shape), density)
+
+
+def _dirichlet(name: str, prior: Any) -> Marginal:
     alpha = np.asarray(prior.alpha, dtype=float)
+
+    def sample(rng: Generator, count: int) -> Floats:
+        # Gamma variables in logs. For small alpha, NumPy rounds shares below 1e-16 to zero.
+        shape = count, len(alpha)
+        logs = (
+            np.log(rng.standard_gamma(alpha + 1, shape)) - rng.standard_exponential(shape) / alpha
+        )
+        return np.asarray(softmax(logs, axis=1))
+
     constant = float(gammaln(alpha.sum()) - gammaln(alpha).sum())
-    return Support("simplex", 0.0), ClosedForm(Family.GAMMA, alpha - 1, log_constant=constant)
+    form = ClosedForm(Family.GAMMA, alpha - 1, log_constant=constant)
+    return Marginal(Support("simplex", 0.0), sample, form)
 
 
-_REAL = Support("interval")
-_READERS: dict[str, Callable[[Any], tuple[Support, ClosedForm | Density]]] = {
+def _log_determinants(matrices: Floats) -> Floats:
+    return np.asarray(2 * np.log(diagonals(cholesky(np.ascontiguousarray(matrices)))).sum(axis=1))
+
+
+def _wishart(name: str, prior: Any) -> Marginal:
+    """The density is det(X) ** power exp(−tr(rate Y) / 2), where Y is X or else its inverse."""
+    size, degrees, is_inverse = prior.dim, prior.df, family_name(prior) == "invwishart"
+    scale = np.atleast_2d(prior.scale)
+    if size == 1:  # SciPy draws scalars.
+        family, unit = (stats.invgamma, 0.5) if is_inverse else (stats.gamma, 2.0)
+        return read_univariate(name, family(degrees / 2, scale=unit * scale.item()))
+    rate = scale if is_inverse else np.linalg.inv(scale)
+    factor = np.linalg.cholesky(np.linalg.inv(rate))
+    power = ((-degrees if is_inverse else degrees) - size - 1) / 2
+    constant = degrees / 2 * np.linalg.slogdet(rate / 2)[1] - multigammaln(degrees / 2, size)
+
+    def sample(rng: Generator, count: int) -> Floats:
+        bartlett = np.tril(rng.standard_normal((count, size, size)))
+        diagonals(bartlett)[:] = np.sqrt(rng.chisquare(degrees - np.arange(size), (count, size)))
+        roots = factor @ bartlett
+        return times_transpose(np.linalg.inv(roots.swapaxes(1, 2)) if is_inverse else roots)
+
+    def log_density(x: Floats) -> Floats:
+        traces = np.einsum("ij,nij->n", rate, np.linalg.inv(x) if is_inverse else x)
+        return np.asarray(constant + power * _log_determinants(x) - traces / 2)
+
+    def gradient(x: Floats) -> Floats:
+        inverse = np.linalg.inv(x)
+        return np.asarray(power * inverse + (inverse @ rate @ inverse if is_inverse else -rate) / 2)
+
+    return Marginal(Support("covariance"), sample, Density(log_density, gradient))
+
+
+def _lkj(name: str, prior: LKJ) -> Marginal:
+    density = Density(prior.logpdf, lambda x: (prior.eta - 1) * np.linalg.inv(x))
+    return Marginal(Support("correlation"), _sampler(prior, (prior.size, prior.size)), density)
+
+
+def _direction(name: str, prior: Any) -> Marginal:
+    if prior.dim < 2:
+        raise ModelError(
+            f'uniform_direction, the prior of "{name}", needs two dimensions. For a sign, give '
+            "stats.bernoulli(0.5)."
+        )
+    if family_name(prior) == "uniform_direction":
+        half = prior.dim / 2
+        form = ClosedForm(
+            Family.FLAT, log_constant=math.lgamma(half) - math.log(2) - half * math.log(math.pi)
+        )
+    else:  # κ μ · (x − μ), from the density at the mode.
+        slopes, mode = prior.kappa * prior.mu, float(prior.logpdf(prior.mu))
+        form = ClosedForm(Family.LINEAR, slopes, loc=prior.mu, log_constant=mode)
+    return Marginal(Support("unit_vector"), _sampler(prior, (prior.dim,)), form)
+
+
+_READERS: dict[str, Callable[[str, Any], Marginal]] = {
+    "LKJ": _lkj,
     "dirichlet": _dirichlet,
-    "matrix_normal": lambda p: (_REAL, _elliptical(p.mean, np.kron(p.rowcov, p.colcov))),
-    "multivariate_normal": lambda p: (_REAL, _elliptical(p.mean, p.cov)),
-    "multivariate_t": lambda p: (_REAL, _elliptical(p.loc, p.shape, p.df)),
+    "invwishart": _wishart,
+    "matrix_normal": lambda _, prior: _elliptical(prior.mean, np.kron(prior.rowcov, prior.colcov)),
+    "matrix_t": _matrix_t,
+    "multivariate_normal": lambda _, prior: _elliptical(prior.mean, prior.cov),
+    "multivariate_t": lambda _, prior: _elliptical(prior.loc, prior.shape, prior.df),
+    "uniform_direction": _direction,
+    "vonmises_fisher": _direction,
+    "wishart": _wishart,
 }

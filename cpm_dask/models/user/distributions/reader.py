@@ -21,7 +21,7 @@ def read_marginal(name: str, prior: Any) -> Marginal:
             return _ordered(name, prior)
         if hasattr(prior, "support"):
             return read_univariate(name, prior)
-        if hasattr(prior, "rvs"):
+        if hasattr(prior, "rvs") or hasattr(prior, "logpmf"):
             return read_multivariate(name, prior)
     if np.asarray(prior).dtype.kind in "biuf" and np.isfinite(prior).all():
         value = np.array(prior)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy import stats
+from scipy import integrate, stats
 from scipy.special import logit
 
 from cpm_dask.errors import ModelError
@@ -82,7 +82,13 @@ def read_univariate(name: str, prior: Any) -> Marginal:
         kind.__name__ == "DiscreteDistribution" for kind in type(prior).__mro__
     )
     support = Support("integer" if is_discrete else "interval", low, high)
-    scipy_density = prior.logpmf if is_discrete else prior.logpdf
+    if is_discrete:
+        _require_whole_values(name, prior)
+    elif isinstance(getattr(prior, "dist", None), type(stats.vonmises)) and np.isinf(low).all():
+        support = _angle(name, prior)
+
+    def scipy_density(x: Floats) -> Floats:
+        return np.asarray(prior.logpmf(x) if is_discrete else prior.logpdf(x))
 
     def log_density(x: Floats) -> Floats:
         terms = np.where(low == high, 0.0, scipy_density(x))
@@ -97,9 +103,52 @@ def read_univariate(name: str, prior: Any) -> Marginal:
         return np.asarray((ahead - behind) / (ends[0] - ends[1]))
 
     density = _closed_form(prior, support, draws.astype(float), log_density)
+    if density is None and support.kind == "interval" and not draws.shape[1:]:
+        _require_normalised(name, prior, support, draws)
     return Marginal(
         support, sample, density or Density(log_density, None if is_discrete else gradient)
     )
+
+
+def _angle(name: str, prior: Any) -> Support:
+    """SciPy gives vonmises the whole line and a periodic density, and draws within one period."""
+    if np.any(_old_parameters(prior).get("scale", 1.0) != 1):
+        raise ModelError(
+            f'vonmises, the prior of "{name}", is an angle in radians and takes no scale. For '
+            "another period, give stats.vonmises_line."
+        )
+    return Support("angle", -np.pi, np.pi)
+
+
+def _require_whole_values(name: str, prior: Any) -> None:
+    family = getattr(prior, "dist", prior)
+    loc = _old_parameters(prior).get("loc", 0.0) if hasattr(prior, "dist") else 0.0
+    if np.any(loc % 1) or np.any(np.asarray(getattr(family, "xk", 0)) % 1):
+        raise ModelError(
+            f'The prior of "{name}" is discrete, so its values must be whole numbers. Give one '
+            "for an index, and look the values up in the likelihood."
+        )
+
+
+def _require_normalised(name: str, prior: Any, support: Support, draws: Floats) -> None:
+    """A family of the user's own may lack its constant or its bounds, and SciPy does not check."""
+    kind = type(getattr(prior, "dist", prior))
+    if kind.__module__.startswith("scipy.") and kind.__name__ != "CustomDistribution":
+        return
+    edges = np.unique(np.hstack([support.low, draws, support.high]))
+    parts = integrate.tanhsinh(prior.pdf, edges[:-1], edges[1:], rtol=1e-6, maxlevel=6)
+    if abs(parts.integral.sum() - 1) > 0.01 + 10 * np.nansum(parts.error):
+        raise ModelError(
+            f'The density of "{name}" integrates to {parts.integral.sum():.3g} over its support, '
+            f"from {support.low} to {support.high}. Give it its constant and its bounds."
+        )
+
+
+def _old_parameters(prior: Any) -> dict[str, Floats]:
+    """A frozen distribution's arguments, by name."""
+    names = (prior.dist.shapes or "").replace(",", " ").split()
+    given = dict(zip([*names, "loc", "scale"], prior.args, strict=False)) | prior.kwds
+    return {key: np.asarray(value, dtype=float) for key, value in given.items()}
 
 
 def _own_copy(value: Any) -> Any:
@@ -147,9 +196,7 @@ def _recognise(prior: Any) -> ClosedForm:
     if kind == "ShiftedScaledDistribution":
         form, loc, scale = _recognise(prior._dist), prior.loc, prior.scale
     elif hasattr(prior, "rvs"):
-        names = (prior.dist.shapes or "").replace(",", " ").split()
-        given = dict(zip([*names, "loc", "scale"], prior.args, strict=False)) | prior.kwds
-        numbers = {key: np.asarray(value, dtype=float) for key, value in given.items()}
+        numbers = _old_parameters(prior)
         loc, scale = numbers.pop("loc", 0.0), numbers.pop("scale", 1.0)
         form = _CLOSED_FORMS[prior.dist.name](**numbers)
     else:
