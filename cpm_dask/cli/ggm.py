@@ -6,7 +6,7 @@ import click
 
 from cpm_dask.cli.options import new_run_options
 from cpm_dask.cli.running import run_model
-from cpm_dask.cli.tables import TableSource, table_options
+from cpm_dask.cli.table_options import DataFile, table_options
 from cpm_dask.errors import InputError
 
 
@@ -60,7 +60,7 @@ def _graph_prior(context: click.Context, option: click.Parameter, text: str) -> 
 )
 @new_run_options
 def ggm(
-    table: TableSource,
+    table: DataFile,
     graph_prior: str | float,
     transform: str,
     kernel: str,

@@ -6,7 +6,7 @@ import click
 
 from cpm_dask.cli.options import new_run_options
 from cpm_dask.cli.running import run_model
-from cpm_dask.cli.tables import TableSource, table_options
+from cpm_dask.cli.table_options import DataFile, table_options
 from cpm_dask.errors import InputError
 
 
@@ -26,7 +26,7 @@ from cpm_dask.errors import InputError
     help="How to prepare the columns. With none, there is no intercept.",
 )
 @new_run_options
-def horseshoe(table: TableSource, response: str, transform: str, **options: Any) -> None:
+def horseshoe(table: DataFile, response: str, transform: str, **options: Any) -> None:
     """Sparse linear regression of one column of DATA on the others.
 
     Coefficients are on the scale of DATA, except with --transform quantile. For hundreds of

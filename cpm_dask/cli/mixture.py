@@ -6,8 +6,9 @@ import click
 
 from cpm_dask.cli.options import new_run_options
 from cpm_dask.cli.running import run_model
-from cpm_dask.cli.tables import TableSource, table_options
+from cpm_dask.cli.table_options import DataFile, table_options
 from cpm_dask.errors import InputError
+from cpm_dask.tables.names import listing
 
 
 @click.command()
@@ -25,7 +26,7 @@ from cpm_dask.errors import InputError
 )
 @new_run_options
 def mixture(
-    table: TableSource,
+    table: DataFile,
     column: str | None,
     components: int,
     sd: float,
@@ -34,7 +35,6 @@ def mixture(
 ) -> None:
     """A mixture of Gaussians with unknown means, for one column of DATA."""
     from cpm_dask.models import Mixture
-    from cpm_dask.models.tables import listing
 
     data = table.read(only=column)
     if len(data.columns) > 1:

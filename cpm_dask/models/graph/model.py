@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from cpm_dask import tables
 from cpm_dask.errors import InputError
-from cpm_dask.models import tables
 from cpm_dask.models.graph import population
 from cpm_dask.models.graph.gibbs import Wishart
 from cpm_dask.models.graph.nodes import MAX_NODES

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from cpm_dask import tables
 from cpm_dask.errors import InputError
-from cpm_dask.models import tables
 from cpm_dask.models.horseshoe.gibbs import GibbsKernel
 from cpm_dask.models.horseshoe.regression import LEVEL, SIGMA2, Regression, betas
 from cpm_dask.numerics import cancellation

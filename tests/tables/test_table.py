@@ -3,18 +3,10 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from cpm_dask.errors import InputError
-from cpm_dask.models.tables import (
-    MAX_COLUMNS,
-    MAX_ROWS,
-    as_table,
-    find_column,
-    quote,
-    refuse_constant_columns,
-    transform,
-)
+from cpm_dask.tables.table import MAX_COLUMNS, MAX_ROWS, as_table, refuse_constant_columns
+from cpm_dask.tables.transforms import transform
 
 VALUES = np.array([[1.0, 10.0], [2.0, 30.0], [4.0, 30.0], [9.0, -5.0]])
 
@@ -73,47 +65,9 @@ def test_a_refusal_says_what_is_wrong_and_where(data, message):
         as_table(data)
 
 
-@pytest.mark.parametrize("how", ["none", "center", "standardize"])
-def test_a_linear_transform_can_be_undone(how):
-    values, centre, scale = transform(as_table(VALUES), how)
-    np.testing.assert_allclose(centre + scale * values, VALUES)
-    np.testing.assert_allclose(centre, 0 if how == "none" else VALUES.mean(axis=0))
-    np.testing.assert_allclose(scale, VALUES.std(axis=0, ddof=1) if how == "standardize" else 1)
-
-
-@pytest.mark.parametrize("unit", [1e-200, 1e200])
-def test_standardising_works_in_any_unit(unit):
-    values = transform(as_table(VALUES * unit), "standardize").values
-    np.testing.assert_allclose(values, stats.zscore(VALUES, ddof=1))
-
-
-def test_the_quantile_transform_gives_standardised_normal_scores():
-    scores = stats.norm.ppf(stats.rankdata(VALUES, axis=0) / 5)
-    values = transform(as_table(VALUES), "quantile").values
-    np.testing.assert_allclose(values, stats.zscore(scores, ddof=1), atol=1e-15)
-
-
-def test_an_unknown_transform_is_refused():
-    with pytest.raises(InputError, match='"standardize"'):
-        transform(as_table(VALUES), "zscore")
-
-
 def test_constant_columns_are_refused_by_name():
     table = as_table({"a": [1, 2, 3], "b": [0.1] * 3, "c": [0] * 3})
     with pytest.raises(InputError, match='Columns "b", "c" are constant'):
         refuse_constant_columns(table)
     with pytest.raises(InputError, match='Column "b" is constant'):
         transform(as_table({"b": [0.1] * 3}), "standardize")
-
-
-def test_a_column_is_found_in_any_case_if_only_one_fits():
-    assert find_column(("x", "y"), "Y") == 1
-    assert find_column(("ab", "AB"), "AB") == 1
-    with pytest.raises(InputError, match='fits the columns "ab", "AB"'):
-        find_column(("ab", "AB"), "Ab")
-    with pytest.raises(InputError, match='The columns are "x", "y"'):
-        find_column(("x", "y"), "z")
-
-
-def test_quoted_text_cannot_drive_a_terminal():
-    assert quote("größe\x1b[2J\n\x9b") == r'"größe\u001b[2J\n\u009b"'

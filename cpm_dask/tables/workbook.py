@@ -1,23 +1,31 @@
 """Rows from an xlsx workbook, through openpyxl."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import openpyxl
 
-from cpm_dask.cli.tables.cells import SAMPLE_ROWS, Row, Sheet, StoredNumber, TableError, is_number
-from cpm_dask.cli.tables.options import TableSource
 from cpm_dask.errors import InputError
-from cpm_dask.models.tables import listing, quote
+from cpm_dask.tables.cells import (
+    SAMPLE_ROWS,
+    Notify,
+    Row,
+    Sheet,
+    StoredNumber,
+    TableError,
+    is_number,
+)
+from cpm_dask.tables.names import listing, quote
+from cpm_dask.tables.source import TableSource
 
 #: Lower than the limit for text, because a sheet is held in memory.
 MAX_SHEET_CELLS = 5_000_000
 
 
-def open_workbook(path: Path, source: TableSource, notify: Callable[[str], None]) -> Sheet:
+def open_workbook(path: Path, source: TableSource, notify: Notify) -> Sheet:
     """Read the sheet that the user names, or else the only one with a table of numbers."""
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They concern styles and extensions, not values.

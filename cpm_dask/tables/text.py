@@ -4,14 +4,14 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from statistics import mode
 
-from cpm_dask.cli.tables.cells import SAMPLE_ROWS, Row, Sheet, TableError, is_number
-from cpm_dask.cli.tables.options import TableSource
-from cpm_dask.models.tables import quote
+from cpm_dask.tables.cells import SAMPLE_ROWS, Notify, Row, Sheet, TableError, is_number
+from cpm_dask.tables.names import quote
+from cpm_dask.tables.source import TableSource
 
 MAX_LINE = 1_000_000
 
@@ -30,7 +30,7 @@ _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\r?\n')
 Lines = Iterable[tuple[int, str]]
 
 
-def open_text(path: Path, source: TableSource, notify: Callable[[str], None]) -> Sheet:
+def open_text(path: Path, source: TableSource, notify: Notify) -> Sheet:
     """Find out how a text file is written."""
     encoding = _find_encoding(path, source.encoding, notify)
     declared = _SEPARATOR_LINE.fullmatch(next(_lines(path, encoding), (1, ""))[1])
@@ -45,7 +45,7 @@ def open_text(path: Path, source: TableSource, notify: Callable[[str], None]) ->
     return Sheet(lambda: _split(lines(), chosen), chosen)
 
 
-def _find_encoding(path: Path, given: str | None, notify: Callable[[str], None]) -> str:
+def _find_encoding(path: Path, given: str | None, notify: Notify) -> str:
     with path.open("rb") as file:
         start = file.read(4096)
     marked = next((encoding for mark, encoding in _MARKS if start.startswith(mark)), None)

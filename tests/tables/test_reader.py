@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from cpm_dask.cli.tables import TableSource, table_options, text, workbook
+from cpm_dask.cli.table_options import DataFile, table_options
 from cpm_dask.errors import InputError
-from cpm_dask.models import tables
+from cpm_dask.tables import table, text, workbook
 
 CLEAN = "größe,b,y\n1.5,-2,0.25\n1234.5,4,-0.5\n3.25,7,1e-3\n"
 FRAME = pd.DataFrame({"größe": [1.5, 1234.5, 3.25], "b": [-2.0, 4, 7], "y": [0.25, -0.5, 1e-3]})
@@ -250,9 +250,9 @@ def test_names_stay_text(read):
 @pytest.mark.parametrize(
     ("module", "limit", "content"),
     [
-        (tables, "MAX_ROWS", CLEAN),
-        (tables, "MAX_COLUMNS", CLEAN),
-        (tables, "MAX_CELLS", CLEAN),
+        (table, "MAX_ROWS", CLEAN),
+        (table, "MAX_COLUMNS", CLEAN),
+        (table, "MAX_CELLS", CLEAN),
         (text, "MAX_LINE", CLEAN),
         (workbook, "MAX_SHEET_CELLS", {"Data": ROWS}),
     ],
@@ -269,7 +269,7 @@ def test_memory_is_little_more_than_the_numbers(tmp_path):
     for rows in (500, 5000):
         np.savetxt(tmp_path / "data", values[:rows], delimiter=",")
         tracemalloc.start()
-        frame = TableSource(str(tmp_path / "data")).read()
+        frame = DataFile(str(tmp_path / "data")).read()
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     np.testing.assert_array_equal(frame, values)
@@ -279,7 +279,7 @@ def test_memory_is_little_more_than_the_numbers(tmp_path):
 def test_a_missing_file_or_a_folder_is_refused(tmp_path):
     for path in (tmp_path / "absent.csv", tmp_path):
         with pytest.raises(InputError, match="cannot be read"):
-            TableSource(str(path)).read()
+            DataFile(str(path)).read()
 
 
 def test_a_table_can_be_piped_in(tmp_path):
@@ -288,9 +288,9 @@ def test_a_table_can_be_piped_in(tmp_path):
     pipe = tmp_path / "pipe"
     os.mkfifo(pipe)
     threading.Thread(target=pipe.write_bytes, args=(CLEAN.encode(),), daemon=True).start()
-    pd.testing.assert_frame_equal(TableSource(str(pipe)).read(), FRAME)
+    pd.testing.assert_frame_equal(DataFile(str(pipe)).read(), FRAME)
 
 
 def test_the_flags_load_neither_pandas_nor_numba():
-    code = "import sys, cpm_dask.cli.tables; print({'pandas', 'numba'} & set(sys.modules))"
+    code = "import sys, cpm_dask.cli.table_options; print({'pandas', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

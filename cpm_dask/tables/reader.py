@@ -2,11 +2,10 @@
 
 import math
 import shutil
-import sys
 import tempfile
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import dropwhile, islice
 from pathlib import Path
@@ -15,8 +14,10 @@ import click
 import numpy as np
 import pandas as pd
 
-from cpm_dask.cli.tables.cells import (
+from cpm_dask.errors import InputError
+from cpm_dask.tables.cells import (
     SAMPLE_ROWS,
+    Notify,
     Row,
     Sheet,
     StoredNumber,
@@ -26,24 +27,25 @@ from cpm_dask.cli.tables.cells import (
     is_number,
     to_number,
 )
-from cpm_dask.cli.tables.layout import Layout, find_layout
-from cpm_dask.cli.tables.options import TableSource
-from cpm_dask.cli.tables.text import open_text
-from cpm_dask.errors import InputError
-from cpm_dask.models.tables import find_column, quote, refuse_oversize
+from cpm_dask.tables.layout import Layout, find_layout
+from cpm_dask.tables.names import find_column, quote
+from cpm_dask.tables.source import TableSource
+from cpm_dask.tables.table import refuse_oversize
+from cpm_dask.tables.text import open_text
 
-Notify = Callable[[str], None]
 #: Names by position in a row.
 Columns = dict[int, str]
 
 
-def read_table(source: TableSource, only: str | None, keep: str | None) -> pd.DataFrame:
-    """Do the work of `TableSource.read`."""
+def read_table(
+    source: TableSource, only: str | None, keep: str | None, show: Notify
+) -> pd.DataFrame:
+    """Read the chosen columns: just `only`, or else those of `source.columns` and `keep`."""
     file = "standard input" if source.data == "-" else source.data
     file = file if file.isprintable() else quote(file)
 
     def notify(notice: str) -> None:
-        click.echo(f"{file}: {notice}", err=True)
+        show(f"{file}: {notice}")
 
     try:
         with _regular_file(source.data) as path:
@@ -70,14 +72,10 @@ def _regular_file(name: str) -> Iterator[Path]:
     if name != "-" and not Path(name).is_fifo():
         yield Path(name)
         return
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, click.open_file(name, "rb") as pipe:
         path = Path(folder, "table")
         with path.open("wb") as copy:
-            if name == "-":
-                shutil.copyfileobj(sys.stdin.buffer, copy)
-            else:
-                with Path(name).open("rb") as pipe:
-                    shutil.copyfileobj(pipe, copy)
+            shutil.copyfileobj(pipe, copy)
         yield path
 
 
@@ -87,7 +85,7 @@ def _open(path: Path, source: TableSource, notify: Notify) -> Sheet:
     if signature == b"\xd0\xcf\x11\xe0":
         raise TableError("an old xls or a locked workbook cannot be read. Save it as xlsx or CSV.")
     if signature == b"PK\x03\x04":
-        from cpm_dask.cli.tables.workbook import open_workbook
+        from cpm_dask.tables.workbook import open_workbook
 
         return open_workbook(path, source, notify)
     if source.sheet is not None:
@@ -221,17 +219,15 @@ def _read_values(
             values.extend(numbers)
     if not values:
         raise TableError("every row has a missing value. Leave empty columns out with --exclude.")
-    _note_left_out((n for gap in blank for n in gap if not source.skips(n)), "blank line", notify)
-    _note_left_out(iter(incomplete), "incomplete row", notify)
+    _note_left_out([n for gap in blank for n in gap if not source.skips(n)], "blank line", notify)
+    _note_left_out(incomplete, "incomplete row", notify)
     return values
 
 
-def _note_left_out(lines: Iterator[int], what: str, notify: Notify) -> None:
-    first = next(lines, None)
-    if first is not None:
-        count = 1 + sum(1 for _ in lines)
-        plural = f"{count:,} {what}s, the first on" if count > 1 else f"1 {what},"
-        notify(f"left out {plural} line {first}.")
+def _note_left_out(lines: list[int], what: str, notify: Notify) -> None:
+    if lines:
+        plural = f"{len(lines):,} {what}s, the first on" if len(lines) > 1 else f"1 {what},"
+        notify(f"left out {plural} line {lines[0]}.")
 
 
 def _plain_numbers(cells: list[str], decimal: str) -> list[float] | None:

@@ -8,6 +8,8 @@ from cpm_dask.errors import InputError
 
 #: How many rows from the top the detection of delimiter and header looks at.
 SAMPLE_ROWS = 200
+#: Tells the user of a choice that was made for them.
+Notify = Callable[[str], None]
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", ".", "-", "?"}
 _PLAIN = str.maketrans("−–－．\u00a0\u2009\u202f’", "---.   '")

@@ -1,27 +1,21 @@
-"""Tables of numbers, as the built-in models take them: checked, named and put on a common scale."""
+"""A checked matrix with named columns, from any table-like Python object."""
 
-import json
 from collections import Counter
-from collections.abc import Sequence, Sized
+from collections.abc import Sized
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from cpm_dask.errors import InputError
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.tables.names import listing, quote
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 50_000_000
-
-TRANSFORMS = ("none", "center", "standardize", "quantile")
-
-_LONGEST_QUOTE = 60
-_LONGEST_LIST = 30
 
 
 class Table(NamedTuple):
@@ -29,17 +23,6 @@ class Table(NamedTuple):
 
     values: Floats
     names: tuple[str, ...]
-
-
-class Transformed(NamedTuple):
-    """Columns on a new scale. The old ones are `centre + scale * values`.
-
-    The quantile transform has no such way back: its centre is 0 and its scale is 1.
-    """
-
-    values: Floats
-    centre: Floats
-    scale: Floats
 
 
 def as_table(data: Any) -> Table:
@@ -62,34 +45,6 @@ def as_table(data: Any) -> Table:
     for position, name in enumerate(names):
         values[:, position] = _finite_numbers(frame.iloc[:, position], name)
     return Table(values, names)
-
-
-def transform(table: Table, how: str) -> Transformed:
-    """Leave the columns as they are, centre them, standardise them, or make them normal.
-
-    The standard deviation divides by n − 1. "quantile" standardises the normal scores
-    Φ⁻¹(rank / (n + 1)), with ties at their mean rank.
-    """
-    if how not in TRANSFORMS:
-        raise InputError(f"transform must be one of {listing(TRANSFORMS)}, not {how!r}.")
-    zeros, ones = np.zeros(len(table.names)), np.ones(len(table.names))
-    if how == "none":
-        return Transformed(table.values, zeros, ones)
-    if how == "quantile":
-        ranks = pd.DataFrame(table.values).rank().to_numpy()
-        scores = Table(np.ascontiguousarray(ndtri(ranks / (len(ranks) + 1))), table.names)
-        return Transformed(transform(scores, "standardize").values, zeros, ones)
-
-    # Dividing by a power of two is exact, and keeps the squares of 1e200 and 1e-200 in range.
-    unit = np.ldexp(0.5, np.frexp(np.abs(table.values).max(axis=0))[1])
-    values = table.values / unit
-    centre = values.mean(axis=0)
-    values -= centre
-    if how == "center":
-        return Transformed(values * unit, centre * unit, ones)
-    refuse_constant_columns(table)
-    scale = values.std(axis=0, ddof=1)
-    return Transformed(values / scale, centre * unit, scale * unit)
 
 
 def refuse_constant_columns(table: Table) -> None:
@@ -115,43 +70,15 @@ def refuse_oversize(rows: int, columns: int) -> None:
             raise InputError(f"The table has too many {what}: the limit is {limit:,}.")
 
 
-def find_column(names: Sequence[str], wanted: str) -> int:
-    """The position of the column with this name, or of the only one that differs in case."""
-    if wanted in names:
-        return names.index(wanted)
-    folded = wanted.strip().casefold()
-    fits = [position for position, name in enumerate(names) if name.strip().casefold() == folded]
-    if len(fits) == 1:
-        return fits[0]
-    if fits:
-        choices = listing([names[position] for position in fits])
-        raise InputError(f"{quote(wanted)} fits the columns {choices}. Give the exact name.")
-    raise InputError(f"There is no column {quote(wanted)}. The columns are {listing(names)}.")
-
-
-def quote(text: str) -> str:
-    """A user's text for a message: in quotes, short, and with nothing that a terminal obeys."""
-    if len(text) > _LONGEST_QUOTE:
-        text = text[:_LONGEST_QUOTE] + "…"
-    return '"' + "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text) + '"'
-
-
-def listing(names: Sequence[str]) -> str:
-    """Quoted names for a message, cut short if there are very many."""
-    shown = ", ".join(map(quote, names[:_LONGEST_LIST]))
-    hidden = len(names) - _LONGEST_LIST
-    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
-
-
 def _as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
         return data.to_frame()
     shape = getattr(data, "shape", None)
-    if shape is not None and len(shape) not in (1, 2):
-        raise InputError(f"A table has one or two dimensions, but this one has shape {shape}.")
     if shape is not None:
+        if len(shape) not in (1, 2):
+            raise InputError(f"A table has one or two dimensions, but this one has shape {shape}.")
         refuse_oversize(shape[0], shape[1] if len(shape) == 2 else 1)
     if isinstance(data, set | frozenset) or not pd.api.types.is_list_like(data):
         raise InputError(

@@ -3,10 +3,12 @@
 import functools
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from cpm_dask.tables.source import TableSource
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,33 +16,17 @@ if TYPE_CHECKING:
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-@dataclass(frozen=True)
-class TableSource:
-    """A file, and what the user said about it. None leaves a choice to detection."""
-
-    data: str
-    columns: tuple[str, ...] = ()
-    exclude: tuple[str, ...] = ()
-    drop_missing: bool = False
-    header: bool | None = None
-    skip_lines: tuple[range, ...] = ()
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
+class DataFile(TableSource):
+    """The DATA argument and its flags."""
 
     def read(self, only: str | None = None, *, keep: str | None = None) -> "pd.DataFrame":
         """Read the chosen columns as finite numbers, with notices on standard error.
 
         `only` names the one column to read. `keep` names one to read beside those of `columns`.
         """
-        from cpm_dask.cli.tables.reader import read_table
+        from cpm_dask.tables.reader import read_table
 
-        return read_table(self, only, keep)
-
-    def skips(self, line: int) -> bool:
-        """Whether the user asked to leave this line out."""
-        return any(line in span for span in self.skip_lines)
+        return read_table(self, only, keep, lambda notice: click.echo(notice, err=True))
 
 
 def _delimiter(context: click.Context, option: click.Parameter, text: str | None) -> str | None:
@@ -101,9 +87,7 @@ def table_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_table(*arguments: Any, **options: Any) -> Any:
-        table = TableSource(
-            **{field.name: options.pop(field.name) for field in fields(TableSource)}
-        )
+        table = DataFile(**{field.name: options.pop(field.name) for field in fields(DataFile)})
         return command(*arguments, table=table, **options)
 
     for parameter in reversed(_PARAMETERS):

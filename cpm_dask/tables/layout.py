@@ -1,13 +1,12 @@
 """Where the table is among the rows: its title, its header, its index column and its first row."""
 
 import re
-from collections.abc import Callable
 from itertools import pairwise
 from statistics import mode
 from typing import NamedTuple
 
-from cpm_dask.cli.tables.cells import Row, TableError, is_missing, is_number, is_text, is_whole
-from cpm_dask.models.tables import quote
+from cpm_dask.tables.cells import Notify, Row, TableError, is_missing, is_number, is_text, is_whole
+from cpm_dask.tables.names import quote
 
 _INDEX_NAME = re.compile(r"(Unnamed: 0(\.\d+)?)?")
 
@@ -22,7 +21,7 @@ class Layout(NamedTuple):
     first_line: int
 
 
-def find_layout(sample: list[Row], header: bool | None, notify: Callable[[str], None]) -> Layout:
+def find_layout(sample: list[Row], header: bool | None, notify: Notify) -> Layout:
     """Lay out a table from its first rows. `header` is the user's word on whether it has one."""
     if not sample:
         raise TableError("the file is empty.")
@@ -133,7 +132,7 @@ def _counts_up(row: Row, body: list[Row], numeric: list[int]) -> bool:
     return is_sequence and (is_from_pandas or 2 * sum(map(is_whole, below)) < len(below))
 
 
-def _name_columns(header: Row, body: list[Row], notify: Callable[[str], None]) -> Layout:
+def _name_columns(header: Row, body: list[Row], notify: Notify) -> Layout:
     names = [" ".join(cell.split()) for cell in header.cells]
     width = mode(_extent(row) for row in body)
     if names[0] == "#" and len(names) == width + 1:  # numpy.savetxt comments its header out.

@@ -1,0 +1,23 @@
+"""What the user says about a data file."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TableSource:
+    """A file, and what the user said about it. None leaves a choice to detection."""
+
+    data: str
+    columns: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
+    drop_missing: bool = False
+    header: bool | None = None
+    skip_lines: tuple[range, ...] = ()
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def skips(self, line: int) -> bool:
+        """Whether the user asked to leave this line out."""
+        return any(line in span for span in self.skip_lines)
