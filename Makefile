@@ -32,7 +32,7 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-bench
 	@# It asks for an older NumPy than it needs, so it cannot be listed with the other peers.
 	$(BIN)/pip install --quiet --no-deps particles==0.4
-	$(BIN)/python -m tests.benchmarks.bench
+	$(BIN)/python -m tests.benchmarks.bench $(ARGS)
 
 coverage: $(VENV)/.has-core
 	$(BIN)/python -m tests.benchmarks.intervals

@@ -1,5 +1,6 @@
-"""The product beside its peers and its targets. Run it on a quiet machine: `make bench`."""
+"""The product beside its peers. Run it on a quiet machine: `make bench`."""
 
+import argparse
 import os
 import sys
 
@@ -12,21 +13,33 @@ _ENVIRONMENT = WORKER_ENVIRONMENT | {"XLA_FLAGS": "--xla_cpu_multi_thread_eigen=
 def main():
     if not _ENVIRONMENT.items() <= os.environ.items():
         os.execve(sys.executable, sys.orig_argv, os.environ | _ENVIRONMENT)
-    from tests.benchmarks import cluster, kernels
+    from tests.benchmarks import cluster, comparison, kernels, report, slow_likelihood, small, suite
 
+    with_options = [comparison.posteriors, comparison.evidence, small.small]
+    with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
     on_all_cores = [cluster.start_up, cluster.workers]
-    on_one_core = [kernels.sweeps, kernels.variance_time, kernels.users_share, kernels.horseshoe]
-    parts = {
-        part.__name__: part
-        for part in (*on_all_cores, *on_one_core, kernels.memory, kernels.growth)
-    }
-    if unknown := set(sys.argv[1:]) - set(parts):
-        sys.exit(f"There is no benchmark {', '.join(unknown)}. There are {', '.join(parts)}.")
+    on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]
+    on_one_core += [kernels.memory, kernels.growth]
+    parts = {part.__name__: part for part in (*with_options, *on_all_cores, *on_one_core)}
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--problems", nargs="+", choices=suite.PROBLEMS, metavar="NAME")
+    parser.add_argument("--seconds", type=float, default=comparison.FULL_SECONDS, help="a budget")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--against", metavar="FOLDER", help="another release, for `small`")
+    parser.add_argument(
+        "--saved", type=report.Saved, default=report.Saved(), metavar="FILE",
+        help="keep the peers' figures in this JSON file, and measure only those that it lacks",
+    )  # fmt: skip
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"There is no benchmark {', '.join(unknown)}. There are {', '.join(parts)}.")
     for name, part in parts.items():
-        if name in (sys.argv[1:] or parts):
-            if part not in on_all_cores and hasattr(os, "sched_setaffinity"):
+        if name in (options.parts or parts):
+            if part in on_one_core and hasattr(os, "sched_setaffinity"):
                 os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-            part()
+            part(options) if part in with_options else part()
             sys.stdout.flush()
 
 

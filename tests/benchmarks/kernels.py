@@ -10,7 +10,7 @@ from scipy import stats
 
 import cpm_dask as cpm
 from cpm_dask.sampling.coupling.particle_mcmc import ParticleKernel
-from tests.benchmarks import peers
+from tests.benchmarks import report, smc_peers
 from tests.statistical import ROOT, assert_mean, reference
 
 Y = np.loadtxt(ROOT / "examples" / "data" / "mixture.csv", skiprows=1)
@@ -73,11 +73,11 @@ def sweeps():
         assert set(spec.steps) == {1}
         schedule = (Y, spec.temperatures, count)
         makers = {
-            "NumPy": peers.numpy_sweeps(*schedule),
-            "particles": peers.particles_sweeps(*schedule),
+            "NumPy": smc_peers.numpy_sweeps(*schedule),
+            "particles": smc_peers.particles_sweeps(*schedule),
         }
         for batch in (1, 64 if count == 25 else 4):
-            makers[f"blackjax × {batch}"] = peers.blackjax_sweeps(*schedule, batch)
+            makers[f"blackjax × {batch}"] = smc_peers.blackjax_sweeps(*schedule, batch)
         answers = {name: [] for name in ("cpm_dask", *makers)}
         jobs = {name: peer_job(run, answers[name]) for name, run in makers.items()}
         jobs["cpm_dask"] = pair_job(spec, answers["cpm_dask"])
@@ -99,7 +99,7 @@ def sweeps():
 
 
 def variance_time():
-    numpy = peer_job(peers.numpy_sweeps(Y, paper_spec(25).temperatures, 25), [])
+    numpy = peer_job(smc_peers.numpy_sweeps(Y, paper_spec(25).temperatures, 25), [])
     fitted, unit = cpm.models.Mixture(Y), cpm.models.Mixture(Y, proposal="unit")
     specs = {
         "the paper's proposal, N = 25": cpm.adapt(unit, seed=1, particles=25, final_moves=0),
@@ -122,8 +122,9 @@ def users_share():
         terms = -0.5 * (Y[:, None] - x[:, None, :]) ** 2
         return np.logaddexp(terms[..., 0], terms[..., 1]).sum(axis=1)
 
-    likelihoods = {"plain": plain, "tuned": lambda x: peers.log_likelihood(np, x, Y)}
-    for (label, function), count in itertools.product(likelihoods.items(), (25, 1000)):
+    likelihoods = {"plain": plain, "tuned": lambda x: smc_peers.log_likelihood(np, x, Y)}
+    report.heading("Time inside a user's NumPy mixture likelihood", "Likelihood", "N", "Share")
+    for (label, function), count in itertools.product(likelihoods.items(), (None, 25, 1000)):
         inside = [0.0]
 
         def log_likelihood(p, function=function, inside=inside):
@@ -134,11 +135,12 @@ def users_share():
 
         model = cpm.Model({"x": stats.uniform(np.full(2, -10), 20)}, log_likelihood)
         job = pair_job(cpm.adapt(model, seed=1, particles=count))
+        job()
         inside[0], began = 0.0, time.process_time()
         while time.process_time() - began < 1.5:
             job()
         share = inside[0] / (time.process_time() - began)
-        print(f"A user's {label} likelihood, N = {count}: {share:.0%} of the time (target 70%)")
+        report.row(label, count or "tuned", f"{share:.0%}")
 
 
 def move_job(spec, count=1024):

@@ -27,8 +27,8 @@ class Problem:
     log_evidence: float
     errors: dict = field(default_factory=dict)
     log_evidence_error: float = 0.0
-    #: The rows that are statistics and not parameters.
-    statistics: tuple = ()
+    #: The function of each row that is not a parameter.
+    statistics: dict = field(default_factory=dict)
     #: What a trap passes to `estimate`. The other problems have no settings.
     settings: dict = field(default_factory=dict)
     #: True 95% credible intervals, where they are the point.
@@ -67,8 +67,9 @@ def z_score(row, truth, truth_error):
 def problem(name, prior, log_likelihood, truth, data=None, statistics=None, **options):
     """`truth` holds the fields of the answer; `options` are the model's."""
     model = cpm.Model(prior, log_likelihood, statistics, **options)
-    derived = tuple(row for row in truth["means"] if row.split("[")[0] in (statistics or {}))
-    return Problem(name, model, prior, log_likelihood, data or {}, statistics=derived, **truth)
+    return Problem(
+        name, model, prior, log_likelihood, data or {}, statistics=statistics or {}, **truth
+    )
 
 
 def by_row(**blocks):

@@ -1,0 +1,1 @@
+"""Whether a run that is trusted can be believed: `make coverage`."""

@@ -1,0 +1,144 @@
+"""A black box of one draw at a time. It sleeps, so that two cores can stand for many."""
+
+import tempfile
+import time
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import cpm_dask as cpm
+from tests.benchmarks import nested, report
+from tests.benchmarks.suite.problem import by_row, normal_log_density, problem
+from tests.processes import StockCluster
+
+CALL_SECONDS = 0.05
+EFFECTIVE_DRAWS = 1000
+#: Every parameter has a posterior sd of 1.
+TARGET_MCSE = EFFECTIVE_DRAWS**-0.5
+
+
+def in_a_box(name, log_likelihood, means):
+    size = len(means)
+    truth = {
+        "means": by_row(x=means),
+        "sds": by_row(x=np.ones(size)),
+        "log_evidence": -size * np.log(50),
+    }
+    return problem(name, {"x": stats.uniform(np.full(size, -25), 50)}, log_likelihood, truth)
+
+
+def elliptical(size):
+    """Neighbouring parameters correlate at 0.9."""
+    means = np.linspace(-3, 3, size)
+
+    def log_likelihood(p):
+        x = p["x"] - means
+        steps = normal_log_density(x[:, 1:], 0.9 * x[:, :-1], np.sqrt(0.19))
+        return normal_log_density(x[:, 0], 0, 1) + steps.sum(axis=1)
+
+    return in_a_box(f"elliptical, {size}", log_likelihood, means)
+
+
+def curved(size):
+    """Each odd parameter lies within an sd of 0.3 of a parabola in the one before it."""
+    bend = np.sqrt((1 - 0.3**2) / 2)
+
+    def log_likelihood(p):
+        even, odd = p["x"][:, ::2], p["x"][:, 1::2]
+        ridges = normal_log_density(odd, bend * (even[:, : size // 2] ** 2 - 1), 0.3)
+        return normal_log_density(even, 0, 1).sum(axis=1) + ridges.sum(axis=1)
+
+    return in_a_box(f"curved, {size}", log_likelihood, np.zeros(size))
+
+
+COUNTED = [(shape, size) for size in (5, 15) for shape in (elliptical, curved)]
+
+
+@contextmanager
+def cluster_of(threads):
+    """Gives a function that runs a problem, and returns its answer, its calls and its seconds."""
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
+        warnings.simplefilter("ignore", cpm.TrustWarning)
+        with StockCluster(Path(name), 2, threads=threads // 2, OMP_NUM_THREADS="1") as cluster:
+
+            def run(case, call_seconds, **goal):
+                folder, vectorized = Path(tempfile.mkdtemp(dir=name)), case.log_likelihood
+                calls = folder / "calls"
+
+                def log_likelihood(p):
+                    time.sleep(call_seconds)
+                    with calls.open("ab", buffering=0) as file:
+                        file.write(b".")
+                    return vectorized({"x": p["x"][None]})[0]
+
+                model = cpm.Model(case.prior, log_likelihood, vectorized=False)
+                began = time.monotonic()
+                result = cpm.estimate(
+                    model, client=cluster.client, store=folder / "run.zarr", progress=False, **goal
+                )
+                return result.to_dict(), calls.stat().st_size, time.monotonic() - began
+
+            run(elliptical(2), 0, pairs=2, seed=0)  # Loads and compiles.
+            yield run
+
+
+def accuracy(case, answer):
+    if not answer["estimates"]:
+        return None, None, report.codes(answer)
+    z = np.abs([*case.z_scores(answer).values(), case.evidence_z_score(answer)]).max()
+    return case.effective_draws(answer), f"{z:.1f}", report.codes(answer)
+
+
+ACCURACY = ("Least effective draws", "Largest z", "Warnings")
+
+
+def busy(options):
+    case, threads, seconds = elliptical(5), 32, 2 * options.seconds
+    report.heading(
+        f"5 parameters at 50 ms a call, on {threads} threads for {seconds:g} s",
+        "Calls", "Threads' time in the likelihood", *ACCURACY,
+    )  # fmt: skip
+    with cluster_of(threads) as run:
+        answer, count, _ = run(case, CALL_SECONDS, budget=seconds, seed=options.seed)
+    share = count * CALL_SECONDS / (threads * seconds)
+    report.row(f"{count:,}", f"{share:.0%}", *accuracy(case, answer))
+
+
+def threads(options):
+    case, before = elliptical(5), np.nan
+    report.heading(
+        f"Time to the error of {EFFECTIVE_DRAWS:,} draws, for 5 parameters at 50 ms a call",
+        "Threads", "Seconds", "Faster by", "Calls", "Threads' time in the likelihood", *ACCURACY,
+    )  # fmt: skip
+    for lanes in (8, 32, 128):
+        with cluster_of(lanes) as run:
+            answer, count, took = run(
+                case, CALL_SECONDS, target_mcse=TARGET_MCSE, seed=options.seed
+            )
+        share = f"{count * CALL_SECONDS / (lanes * took):.0%}"
+        report.row(lanes, took, before / took, f"{count:,}", share, *accuracy(case, answer))
+        before = took
+
+
+def nautilus(case, saved):
+    return saved.get(
+        f"nautilus's calls on {case.name}", lambda: nested.nautilus_calls(case, EFFECTIVE_DRAWS)
+    )
+
+
+def calls(options):
+    report.heading(
+        f"Likelihood calls for {EFFECTIVE_DRAWS:,} effective draws, adaptation included",
+        "Posterior", "Calls", *ACCURACY, "nautilus's calls", "Its effective draws",
+    )  # fmt: skip
+    with cluster_of(2) as run:
+        for case in (shape(size) for shape, size in COUNTED):
+            peer = nautilus(case, options.saved) or dict.fromkeys(["calls", "effective_draws"])
+            answer, count, _ = run(case, 0, target_mcse=TARGET_MCSE, seed=options.seed)
+            report.row(
+                case.name, f"{count:,}", *accuracy(case, answer),
+                peer["calls"] and f"{peer['calls']:,}", peer["effective_draws"],
+            )  # fmt: skip
