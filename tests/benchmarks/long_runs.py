@@ -16,6 +16,8 @@ from tests.benchmarks.suite import nonlinear
 from tests.benchmarks.suite.problem import ANSWERS, by_row
 
 BATCH, BATCHES = 2000, 200
+#: What a row says of its log noise: half of the true 2, to widen the proposal.
+INFORMATION = 1.0
 
 
 def log_posterior(problem, p):
@@ -30,10 +32,17 @@ def log_student(rng, centre, covariance):
     return np.exp(logs), law.logpdf(logs) - logs.sum(axis=1)
 
 
-def scales_like(rng, draws, names):
+def scales_like(rng, draws, names, kernels=64):
+    """A scale and a length scale, from t laws about some of their draws, and a wide one."""
     logs = np.log([draws[name] for name in names])
-    values, log_q = log_student(rng, logs.mean(axis=1), np.cov(logs))
-    return dict(zip(names, values.T, strict=True)), log_q
+    centres = logs.T[rng.integers(logs.shape[1], size=kernels)]
+    narrow = stats.multivariate_t(np.zeros(2), 0.12 * np.cov(logs), df=4)
+    wide = stats.multivariate_t(logs.mean(axis=1), 1.5 * np.cov(logs), df=4)
+    near = centres[rng.integers(kernels, size=BATCH)] + narrow.rvs(BATCH, random_state=rng)
+    x = np.where(rng.random((BATCH, 1)) < 0.8, near, wide.rvs(BATCH, random_state=rng))
+    density = 0.8 * narrow.pdf(x[:, None] - centres).mean(axis=1) + 0.2 * wide.pdf(x)
+    x = np.clip(x, -12, 12)  # The posterior is nil out there.
+    return dict(zip(names, np.exp(x.T), strict=True)), np.log(density) - x.sum(axis=1)
 
 
 def weights_given(rng, gram, projection, df=30):
@@ -57,7 +66,7 @@ def gp_pair_proposal(problem, draws):
         return p[f"{part}_level"][:, None] + (p[f"{part}_z"] * sds(p, part)) @ bases[part][0]
 
     # A normal stand-in for what the data say of the log noise: one step of Fisher scoring.
-    log_sd, information = process(draws, "noise"), 1.6
+    log_sd, information = process(draws, "noise"), INFORMATION
     scores = np.square((y - process(draws, "mean")) * np.exp(-log_sd)).mean(axis=0) - 1
     working = log_sd.mean(axis=0) + scores / information
 
@@ -70,7 +79,9 @@ def gp_pair_proposal(problem, draws):
         return log_q - np.log(level_sd)
 
     def propose(rng):
-        p, log_q = scales_like(rng, draws, [f"{a}_{b}" for a in bases for b in ("scale", "length")])
+        p, log_q = scales_like(rng, draws, ["mean_scale", "mean_length"])
+        others, more = scales_like(rng, draws, ["noise_scale", "noise_length"])
+        p, log_q = p | others, log_q + more
         log_q += draw_process(rng, p, "noise", 15.0, working, np.full(len(y), information))
         precisions = np.exp(-2 * np.clip(process(p, "noise"), -5, 20))
         return p, log_q + draw_process(rng, p, "mean", 50.0, y, precisions)
@@ -160,7 +171,7 @@ def checked_by_nuts(problem, make_proposal, count):
 ANSWER_MAKERS = {
     "ode": lambda problem: importance_sample(problem, ode_proposal(problem)),
     "latent_gp": lambda problem: checked_by_nuts(problem, latent_gp_proposal, 5000),
-    "gp_pair": lambda problem: checked_by_nuts(problem, gp_pair_proposal, 3000),
+    "gp_pair": lambda problem: checked_by_nuts(problem, gp_pair_proposal, 4000),
 }
 
 if __name__ == "__main__":

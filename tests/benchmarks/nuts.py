@@ -44,7 +44,8 @@ def gp_pair(problem, y, bases):
     def process(part, centre, spread, start):  # From the prior's own scales, a chain sticks.
         basis, frequencies = bases[part]
         level = pm.StudentT(f"{part}_level", nu=3, mu=centre, sigma=spread, initval=start)
-        scale = pm.HalfCauchy(f"{part}_scale", 36, initval=start / 3)
+        scale = pm.HalfFlat(f"{part}_scale", initval=start / 3)
+        pm.Potential(f"{part}_lomax", -4 * pt.log1p(scale / 100))
         length = pm.InverseGamma(f"{part}_length", 1.125, 0.0177, initval=0.1)
         sd = scale * (2 * np.pi * length**2) ** 0.25 * pt.exp(-0.25 * (length * frequencies) ** 2)
         return level + pt.dot(pm.Normal(f"{part}_z", shape=len(basis)) * sd, basis)

@@ -48,7 +48,7 @@ def gp_pair():
     prior = {}
     for part, level in [("mean", stats.t(3, -13, 36)), ("noise", stats.t(3, 0, 10))]:
         prior[f"{part}_level"] = level
-        prior[f"{part}_scale"] = stats.halfcauchy(0, 36)
+        prior[f"{part}_scale"] = stats.lomax(3, scale=100)  # The median and tail of a half t₃.
         prior[f"{part}_length"] = stats.invgamma(1.125, scale=0.0177)
         prior[f"{part}_z"] = stats.norm(np.zeros(len(bases[part][1])))
     return problem("gp_pair", prior, log_likelihood, stored("gp_pair"), {"y": y, "bases": bases})
