@@ -17,6 +17,10 @@ class NeverMet(ModelError):
     """The chains of a pair were still apart after `max_steps` steps."""
 
 
+class CallFailure(ModelError):
+    """A call of the user's code hung, or killed its worker."""
+
+
 class StoreError(CpmError):
     """A store cannot be created, read or written."""
 

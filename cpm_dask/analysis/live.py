@@ -1,12 +1,13 @@
 """What the dashboard shows of a run in progress, in memory that stays bounded."""
 
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpm_dask.analysis.estimates import Estimates
+from cpm_dask.analysis.estimates import Estimates, status_of
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.numerics.arrays import Floats
 
@@ -32,6 +33,18 @@ class Span(NamedTuple):
     state: str
 
 
+class Activity(NamedTuple):
+    """What the cluster is doing for a run just now. No store keeps this."""
+
+    #: The fields of `AdaptationProgress`, with "busy_threads" and "threads"; None outside it.
+    adaptation: dict[str, Any] | None = None
+    #: Workers that are loading and compiling the model.
+    compiling: int = 0
+    #: Why each worker that takes no part does not, by its address.
+    left_out: Mapping[str, str] = {}
+    waiting_for: str | None = None
+
+
 @dataclass
 class LiveRun:
     """One run, as the collector publishes it. Each change brings new `findings`."""
@@ -45,7 +58,12 @@ class LiveRun:
     #: The latest pairs that have ended, and the start of each that is being computed.
     ended: deque[Span] = field(default_factory=lambda: deque(maxlen=_MOST_SPANS))
     running: dict[int, float] = field(default_factory=dict)
+    activity: Activity = field(default_factory=Activity)
     _interval: float = 0.0
+
+    def status(self, most: int | None = None) -> dict[str, Any]:
+        """The object of `Run.status`, with at most `most` estimates."""
+        return status_of(self.facts, self.findings, most) | self.activity._asdict()
 
     def publish(self, findings: Estimates) -> None:
         """Replace the findings, and note them in the history."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 
 class Cancelled(BaseException):
@@ -20,6 +21,8 @@ class Watch:
     should_stop: Callable[[], bool] = bool
     draws: int = 0
     approximate_draws: int = 0
+    #: Makes each `watched_call` in its place, with the same arguments.
+    call: Callable[..., Any] | None = None
 
 
 _current: ContextVar[Watch | None] = ContextVar("cpm_dask_watch", default=None)
@@ -40,6 +43,14 @@ def poll() -> None:
     watch = _current.get()
     if watch is not None and watch.should_stop():
         raise Cancelled
+
+
+def watched_call(label: str, function: Callable[[Any], Any], draws: Any, vectorized: bool) -> Any:
+    """`function(draws)`, so that a call which hangs or crashes can be shown with its draws."""
+    watch = _current.get()
+    if watch is None or watch.call is None:
+        return function(draws)
+    return watch.call(label, function, draws, vectorized)
 
 
 def note_draws(total: int, approximate: int) -> None:

@@ -1,4 +1,4 @@
-"""The worker plugin that carries a run's model or spec to every worker, late ones too.
+"""The worker plugin that carries a run's model or spec to a worker.
 
 Dask's memory manager undoes `scatter(broadcast=True)`, and a task's result is computed again when
 its holder dies. A plugin does neither. Removing it is also how a run stops: `future.cancel()` would
@@ -15,18 +15,23 @@ from distributed import WorkerPlugin
 
 
 class Broadcast(WorkerPlugin):
-    """Opaque bytes, and a place where one worker's tasks share what they make of them."""
+    """Opaque bytes, and a place for what one worker makes of them."""
 
-    def __init__(self, config: bytes, payload: bytes) -> None:
-        self.config, self.payload = config, payload
+    def __init__(self, payload: bytes, config: bytes = b"") -> None:
+        self.payload, self.config = payload, config
 
     def setup(self, worker: Any) -> None:
         self.stop = threading.Event()
-        self.lock = threading.RLock()
-        self.shared: dict[str, Any] = {}
+        self.lock = threading.Lock()
+        self.context: Any = None
 
     def teardown(self, worker: Any) -> None:
         self.stop.set()
+
+
+def spec_name(key: str) -> str:
+    """The plugin with a run's spec. The one with its model has the run's key as its name."""
+    return f"{key}-spec"
 
 
 def run_task(task: str, *arguments: Any) -> Any:

@@ -1,22 +1,34 @@
 """The messages between client, scheduler and workers."""
 
-import platform
+import pickle
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask.config
+from distributed.protocol.serialize import ToPickle
 
 from cpm_dask.errors import CpmError, InputError
+from cpm_dask.sampling.adaptation.executor import AdaptationProgress
 from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.statistics import Statistics
 from cpm_dask.settings import Goal, Settings, parse_duration
 from cpm_dask.store.location import Location
-from cpm_dask.version import __version__
 
 
-def software() -> str:
-    """What every machine of a cluster must share, since models travel as pickled code."""
-    return f"cpm-dask {__version__} on Python {'.'.join(platform.python_version_tuple()[:2])}"
+@dataclass(frozen=True, repr=False)
+class Call:
+    """A call of the collector. It has no repr, because at DEBUG Dask logs every message."""
+
+    action: str
+    arguments: tuple[Any, ...]
+
+
+async def call_collector(scheduler: Any, action: str, *arguments: Any) -> Any:
+    """Call the collector through a client's or a worker's connection, and raise its error."""
+    answer = pickle.loads(await scheduler.cpm(call=ToPickle(Call(action, arguments))))
+    if isinstance(answer, CpmError):
+        raise answer
+    return answer
 
 
 def unknown_run(name: str, known: list[str]) -> InputError:
@@ -35,11 +47,17 @@ class Limits(NamedTuple):
     store_patience: float
     #: How often a long pair saves its progress.
     checkpoint_interval: float
+    #: The least time after which the adaptation takes a call of the user's code to hang.
+    call_patience: float
 
     @classmethod
     def from_config(cls) -> "Limits":
         """The limits as they are set just now."""
-        return cls(_seconds("cpm.store-patience", 120), _seconds("cpm.checkpoint-interval", 30))
+        return cls(
+            _seconds("cpm.store-patience", 120),
+            _seconds("cpm.checkpoint-interval", 30),
+            _seconds("cpm.call-patience", 60),
+        )
 
 
 def _seconds(key: str, default: float) -> float:
@@ -79,11 +97,12 @@ class Request:
 class RunConfig:
     """The part of a run that never changes."""
 
+    #: Names the run on this cluster, and differs at each resume.
+    key: str
     location: Location
     nonce: str
     settings: Settings
     limits: Limits
-    software: str
 
 
 class Reply(NamedTuple):
@@ -91,6 +110,8 @@ class Reply(NamedTuple):
 
     value: Any = None
     error: CpmError | None = None
+    #: The address of a worker that has this error with any task, as when it cannot see the store.
+    unfit_worker: str | None = None
 
 
 class Adaptation(NamedTuple):
@@ -99,3 +120,42 @@ class Adaptation(NamedTuple):
     spec: bytes
     statistics: Statistics
     schedule: Schedule
+
+
+class AdaptationReport(NamedTuple):
+    """From the adapting task, a few times a second."""
+
+    #: Differs each time that the task starts.
+    attempt: str
+    progress: AdaptationProgress
+    checkpoints: int
+    busy_threads: int
+    #: The most jobs that it has handed out at once.
+    most_jobs: int
+
+
+class Resources(NamedTuple):
+    """The answer to an `AdaptationReport`."""
+
+    #: By the address of each worker that takes part.
+    idle_threads: dict[str, int]
+    lanes: int
+    seconds_left: float
+    #: Starts of the task since its last checkpoint, other than the first.
+    restarts: int
+
+
+class SlowCall(NamedTuple):
+    """A call of the user's code that is taking far longer than the others did."""
+
+    description: str
+    seconds: float
+    #: By the mean of this worker's calls so far.
+    expected_seconds: float
+
+
+class TracedCall(NamedTuple):
+    """A call that is about to be made, in work that has already lost so many workers."""
+
+    description: str
+    deaths: int

@@ -18,6 +18,7 @@ BLOCK_PAIRS = 256
 RECORDS, TRACES, HISTOGRAMS = "pairs/record", "pairs/trace", "pairs/histogram"
 STATE, ADAPTATION = "run/state.json", "run/adaptation.json"
 MODEL, SPEC = "run/model.bin", "run/spec.bin"
+ADAPTATION_CHECKPOINT = "run/adaptation.bin"
 
 
 def checkpoint_key(index: int) -> str:

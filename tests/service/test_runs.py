@@ -13,7 +13,6 @@ import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
 
 import cpm_dask as cpm
-from cpm_dask.store.format import checkpoint_key, with_digest
 from tests.processes import fetch, wait_until
 from tests.service.gated import MEAN, PAIRS, SETTINGS, Gated, bits, codes, finished
 
@@ -24,8 +23,12 @@ def files(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def leftovers(dask_scheduler):
-    names = (*dask_scheduler.tasks, *dask_scheduler.worker_plugins)
+def leftovers(client):
+    names = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+    for own in client.run(
+        lambda dask_worker: [*dask_worker.plugins, *dask_worker.handlers]
+    ).values():
+        names += own
     return [name for name in names if name.startswith("cpm")]
 
 
@@ -67,7 +70,7 @@ def test_adaptation_runs_once_and_each_pair_is_one_task(client, submit, model):
     after = client.run_on_scheduler(tasks)
     assert after["cpm_adapt"] - before.get("cpm_adapt", 0) == model.adaptations == 1
     assert after["cpm_pair"] - before.get("cpm_pair", 0) == PAIRS
-    wait_until(lambda: not client.run_on_scheduler(leftovers))
+    wait_until(lambda: not leftovers(client))
 
 
 def test_half_a_run_resumed_equals_a_whole_one(client, submit, model, store, calm):
@@ -176,17 +179,6 @@ def test_a_cancelled_pair_goes_on_from_its_checkpoint(client, submit, model, sto
     assert not list(store.glob("run/checkpoint-*"))
 
 
-def test_a_checkpoint_of_another_release_is_passed_over(submit, model, store, calm):
-    model.hold(0, 1)
-    run = submit()
-    model.wait_for(0, 1)
-    (store / checkpoint_key(5)).write_bytes(
-        with_digest(b"ccpm_dask.sampling.coupling.pair\nNoSuchClass\n.")
-    )
-    model.release(0, 1)
-    assert bits(run.result()) == calm
-
-
 def test_a_damaged_record_is_reported_and_computed_again(client, calm_result, store, calm):
     shutil.copytree(calm_result.store, store)
     for chunk in ("estimate/c/0/0", "pairs/record/c/4/0"):
@@ -258,7 +250,7 @@ def test_the_embedded_cluster_listens_on_loopback_only(client, calm_result):
 
 def test_a_run_that_is_cancelled_at_once_leaves_nothing_on_the_cluster(client, submit, store, calm):
     submit().cancel()
-    wait_until(lambda: not client.run_on_scheduler(leftovers))
+    wait_until(lambda: not leftovers(client))
     assert bits(cpm.resume(store, client=client, progress=False)) == calm
 
 

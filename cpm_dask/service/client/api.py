@@ -125,6 +125,7 @@ def attach(client: Client, name: str) -> Run:
     connection = Connection(client)
     if not connection.has_collector:
         raise unknown_run(name, [])
+    connection.require_same_software()
     return Run(connection, name)
 
 
@@ -186,7 +187,9 @@ def _start(
     is_embedded = client is None
     connection = Connection(start_cluster(workers, dashboard_address) if client is None else client)
     try:
-        connection.install(check=not is_embedded)
+        if not is_embedded:
+            connection.require_same_software()
+        connection.install()
         name = connection.call("start", Request(location, goal, limits, new, is_embedded))
         return Run(connection, name, location, owns_cluster=is_embedded)
     except BaseException:

@@ -1,43 +1,23 @@
 """A client's connection to the collector."""
 
-import pickle
+import asyncio
+from importlib import import_module
 from typing import Any
 
 from distributed import Client
 
-from cpm_dask.errors import CpmError, InputError, RunError
-from cpm_dask.service.messages import software
+from cpm_dask.errors import InputError, RunError
+from cpm_dask.service.messages import call_collector
+from cpm_dask.service.software import PYTHON, SOFTWARE, mismatch, probe, python_of
+
+_COLLECTOR = "cpm_dask.service.scheduler.collector"
 
 
-def _probes() -> tuple[Any, Any]:
-    """Functions for machines that may lack this package. Nested ones are pickled by value."""
-
-    async def describe() -> str:
-        import asyncio
-        import importlib
-        import sys
-
-        python = "Python {}.{}".format(*sys.version_info)
-        try:
-            module = await asyncio.to_thread(importlib.import_module, "cpm_dask.version")
-        except ImportError:
-            return f"no cpm-dask on {python}"
-        return f"cpm-dask {module.__version__} on {python}"
-
-    async def install(dask_scheduler: Any) -> None:
-        import asyncio
-        import importlib
-
-        # These take a second or two, in which the scheduler's loop must go on.
-        for name in (
-            "scipy.special",
-            "cpm_dask.views.dashboard",
-            "cpm_dask.service.scheduler.collector",
-        ):
-            module = await asyncio.to_thread(importlib.import_module, name)
-        module.install(dask_scheduler)
-
-    return describe, install
+async def _install(dask_scheduler: Any) -> None:
+    # These take a second or two, in which the scheduler's loop must go on.
+    for name in ("scipy.special", "cpm_dask.views.dashboard", _COLLECTOR):
+        module = await asyncio.to_thread(import_module, name)
+    module.install(dask_scheduler)
 
 
 class TidyClient(Client):
@@ -63,25 +43,18 @@ class Connection:
             raise InputError("client must be an open, blocking Client.")
         self.client = client
 
-    def install(self, *, check: bool = True) -> None:
-        """Make sure that the cluster has this very package, and that it has a collector."""
-        describe, install = _probes()
-        if check:
-            versions: Any = self.client.get_versions()
-            pythons = versions["scheduler"]["packages"]["python"]
-            found = {"The scheduler": f"Python {pythons}"}
-            # Pickled code would crash another Python.
-            if software().endswith("Python " + ".".join(pythons.split(".")[:2])):
-                found = {"The scheduler": self.client.run_on_scheduler(describe)}
-                answers = self.client.run(describe, on_error="ignore")
-                found |= {f"Worker {address}": answer for address, answer in answers.items()}
-            for machine, answer in found.items():
-                if answer != software():
-                    raise RunError(
-                        f"{machine} has {answer}, and this client has {software()}. Install the "
-                        "same on every machine."
-                    )
-        self.client.run_on_scheduler(install)
+    def install(self) -> None:
+        """Make sure that the scheduler has a collector."""
+        self.client.run_on_scheduler(_install)
+
+    def require_same_software(self) -> None:
+        """Check that the scheduler has this very package. It checks the workers itself."""
+        assert self.client.scheduler is not None
+        found = python_of(self.client.sync(self.client.scheduler.versions))
+        if found == PYTHON:
+            found = self.client.run_on_scheduler(probe())
+        if found != SOFTWARE:
+            raise mismatch("The scheduler", found)
 
     @property
     def has_collector(self) -> bool:
@@ -99,13 +72,9 @@ class Connection:
         try:
             if self.client.scheduler is None:
                 raise OSError("the client is closed")
-            call = pickle.dumps((action, arguments))
-            answer = pickle.loads(self.client.sync(self.client.scheduler.cpm, call=call))
+            return self.client.sync(call_collector, self.client.scheduler, action, *arguments)
         except (OSError, RuntimeError) as error:
             raise RunError(
                 f"Lost contact with the scheduler ({error}). If it is alive, so is the run: use "
                 "attach. If not, the finished pairs are in the store: use resume."
             ) from None
-        if isinstance(answer, CpmError):
-            raise answer
-        return answer

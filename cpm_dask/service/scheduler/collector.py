@@ -8,24 +8,29 @@ import asyncio
 import logging
 import math
 import pickle
+import secrets
+import threading
+import weakref
+from contextlib import suppress
 from typing import Any
 
 from distributed import Client, Scheduler, SchedulerPlugin, Security
 
-from cpm_dask.analysis.estimates import status_of
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.errors import CpmError
-from cpm_dask.service.messages import Request, RunConfig, software, unknown_run
+from cpm_dask.service.messages import Call, Request, RunConfig, unknown_run
 from cpm_dask.service.scheduler import dask_internals
 from cpm_dask.service.scheduler.driver import Driver
 from cpm_dask.service.scheduler.metrics import RunMetrics
 from cpm_dask.service.scheduler.open_run import open_run
-from cpm_dask.service.scheduler.worker_pool import WorkerPool
+from cpm_dask.service.scheduler.worker_pool import WorkerPool, software_error
 from cpm_dask.store.reader import StoreReader
 
 logger = logging.getLogger(__name__)
 
 _REMEMBERED_RUNS = 20
+#: Seconds.
+_PROBE_PATIENCE, _EXIT_PATIENCE = 5.0, 60.0
 
 
 def install(scheduler: Scheduler) -> None:
@@ -46,28 +51,35 @@ class Collector(SchedulerPlugin):
         self._readers: dict[str, StoreReader] = {}
         self._driving: set[asyncio.Task[None]] = set()
         self._opening = asyncio.Lock()
+        dask_internals.add_handler(scheduler, "cpm", self._handle)
         self._metrics = RunMetrics(self.runs)
         self._page = dask_internals.mount_dashboard(scheduler, self.runs)
-        dask_internals.add_handler(scheduler, "cpm", self._handle)
         dask_internals.add_demand(scheduler, self._wanted_workers)
+        # When a scheduler lives in the user's script, Dask closes it at exit. But by then Python
+        # has shut down the thread pools that zarr needs. This hook runs before it does.
+        if register := getattr(threading, "_register_atexit", None):
+            register(_stop_at_exit, weakref.ref(self), asyncio.get_running_loop())
 
     def runs(self) -> dict[str, LiveRun]:
         """The runs in progress and the latest that have ended, oldest first."""
         return {name: driver.live for name, driver in self._drivers.items()}
 
-    async def before_close(self) -> None:
-        """Leave every store whole."""
+    async def stop_runs(self) -> None:
+        """Cancel every run, and leave its store whole."""
         for driver in self._drivers.values():
             driver.stop("cancelled")
         await asyncio.gather(*self._driving, return_exceptions=True)
+
+    async def before_close(self) -> None:
+        """Dask calls this as the scheduler closes."""
+        await self.stop_runs()
         self._metrics.close()
         if self._client is not None:
             await self._client.close()
 
-    async def _handle(self, call: bytes) -> bytes:
-        action, arguments = pickle.loads(call)
+    async def _handle(self, call: Call) -> bytes:
         try:
-            answer = await getattr(self, f"_on_{action}")(*arguments)
+            answer = await getattr(self, f"_on_{call.action}")(*call.arguments)
         except CpmError as error:
             answer = type(error)(*error.args)
         return pickle.dumps(answer)
@@ -75,14 +87,16 @@ class Collector(SchedulerPlugin):
     async def _on_start(self, request: Request) -> str:
         async with self._opening:
             client = await self._connect()
+            if not request.warms_up_first:
+                await self._require_a_matching_worker(client)
             taken = {name for name, run in self.runs().items() if not run.facts.has_ended}
             opened = await asyncio.to_thread(open_run, request, taken)
-        facts = opened.facts
+        facts, key = opened.facts, f"cpm-{secrets.token_hex(4)}"
         config = RunConfig(
-            opened.run_writer.location, facts.nonce, facts.requested, request.limits, software()
+            key, opened.run_writer.location, facts.nonce, facts.requested, request.limits
         )
-        pool = WorkerPool(self._scheduler, client, config)
-        driver = Driver(opened, request, pool, lambda: self._share(pool))
+        pool = WorkerPool(self._scheduler, client, config, opened.model)
+        driver = Driver(opened, request, pool, self._share)
         ended = [name for name, run in self.runs().items() if run.facts.has_ended]
         for name in {facts.name, *ended[:-_REMEMBERED_RUNS]}:
             self._drivers.pop(name, None)
@@ -92,6 +106,22 @@ class Collector(SchedulerPlugin):
         task.add_done_callback(self._driving.discard)
         logger.info("Run %s writes to %s", facts.name, driver.location)
         return facts.name
+
+    async def _require_a_matching_worker(self, client: Client) -> None:
+        """Refuse at once a run that none of the present workers could take part in."""
+        error = None
+        with suppress(OSError):  # A silent worker may yet be a good one.
+            async with asyncio.timeout(_PROBE_PATIENCE):
+                for worker in list(self._scheduler.workers.values()):
+                    if (error := await software_error(client, worker)) is None:
+                        return
+            if error is not None:
+                raise error
+
+    async def _on_monitor(self, key: str, action: str, *arguments: Any) -> Any:
+        """Pass a worker's message to its run, if that is still in progress."""
+        monitors = (driver.monitor for driver in self._working() if driver.key == key)
+        return next((getattr(monitor, action)(*arguments) for monitor in monitors), None)
 
     async def _on_locate(self, name: str) -> tuple[str, str, str | None]:
         driver = self._driver(name)
@@ -109,7 +139,7 @@ class Collector(SchedulerPlugin):
             ending = asyncio.create_task(driver.has_ended.wait())
             await asyncio.wait([ending], timeout=patience)
             ending.cancel()
-        return status_of(driver.facts, driver.live.findings, most), driver.error
+        return driver.live.status(most), driver.error
 
     async def _on_cancel(self, name: str) -> None:
         self._driver(name).stop("cancelled")
@@ -149,12 +179,18 @@ class Collector(SchedulerPlugin):
     def _working(self) -> list[Driver]:
         return [driver for driver in self._drivers.values() if driver.is_working]
 
-    def _share(self, pool: WorkerPool) -> int:
+    def _share(self, threads: int) -> int:
         """Runs split the threads evenly, so none starves however long the others' pairs are."""
-        return math.ceil(sum(pool.threads.values()) / max(1, len(self._working())))
+        return math.ceil(threads / max(1, len(self._working())))
 
     def _wanted_workers(self) -> int:
         workers = self._scheduler.workers
         threads_each = self._scheduler.total_nthreads / len(workers) if workers else 1
         wanted = sum(driver.wanted_threads() for driver in self._working())
         return math.ceil(wanted / max(threads_each, 1))
+
+
+def _stop_at_exit(reference: weakref.ref[Collector], loop: asyncio.AbstractEventLoop) -> None:
+    if (collector := reference()) is not None and loop.is_running():
+        with suppress(TimeoutError):
+            asyncio.run_coroutine_threadsafe(collector.stop_runs(), loop).result(_EXIT_PATIENCE)

@@ -1,4 +1,4 @@
-"""Every use of the scheduler's internals. If they change, runs go on without the page."""
+"""What the collector adds to Dask's scheduler. Runs go on without any part that they can spare."""
 
 import asyncio
 import json
@@ -6,32 +6,83 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from distributed import Scheduler
+import distributed
+from distributed import Scheduler, WorkerPlugin
+from distributed.protocol.serialize import ToPickle
 from tornado import web
 from tornado.ioloop import IOLoop
 
 from cpm_dask.analysis.live import LiveRun
+from cpm_dask.errors import RunError
+from cpm_dask.version import __version__
 
 logger = logging.getLogger(__name__)
 
+_TESTED_DISTRIBUTED = "2026.11"
 Runs = Callable[[], Mapping[str, LiveRun]]
 
 
 def add_handler(scheduler: Scheduler, name: str, handler: Callable[..., Any]) -> None:
-    """Let clients call `handler` over Dask's own connection, and so under its TLS."""
-    scheduler.handlers[name] = handler
+    """Let clients and workers call `handler` over Dask's own connection, and so under its TLS."""
+    try:
+        scheduler.handlers[name] = handler
+    except Exception as error:
+        raise RunError(
+            f"cpm-dask {__version__} cannot work with the scheduler of distributed "
+            f"{distributed.__version__} ({error!r}). Upgrade cpm-dask, or install distributed "
+            f"{_TESTED_DISTRIBUTED}."
+        ) from None
 
 
 def add_demand(scheduler: Scheduler, workers: Callable[[], int]) -> None:
     """Ask adaptive clusters for workers. Dask alone would ask for no more than there are tasks."""
-    own = scheduler.adaptive_target
+    try:
+        own = scheduler.adaptive_target
 
-    def adaptive_target(target_duration: float | None = None) -> int:
-        return max(own(target_duration), workers())
+        def adaptive_target(*arguments: Any, **options: Any) -> int:
+            return max(own(*arguments, **options), workers())
 
-    # `cluster.adapt` calls the handler, and the Kubernetes operator's HTTP route the method.
-    scheduler.handlers["adaptive_target"] = adaptive_target
-    scheduler.adaptive_target = adaptive_target  # type: ignore[method-assign]
+        # `cluster.adapt` calls the handler, and the Kubernetes operator's HTTP route the method.
+        scheduler.handlers["adaptive_target"] = adaptive_target
+        scheduler.adaptive_target = adaptive_target  # type: ignore[method-assign]
+    except Exception:
+        logger.exception("Runs cannot ask an adaptive cluster for workers. They go on without.")
+
+
+class WorkerPlugins:
+    """Adds plugins to one worker at a time. `register_plugin` would fail or wait with any one."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._added: dict[str, dict[str, asyncio.Task[Any]]] = {}
+
+    async def add(self, address: str, name: str, plugin: WorkerPlugin) -> None:
+        """Add a plugin, unless the worker has it."""
+        added = self._added.setdefault(address, {})
+        if name not in added or (added[name].done() and added[name].exception()):
+            # As bytes, the plugin would be logged at DEBUG, with the store's credentials.
+            message = {"op": "plugin-add", "name": name, "plugin": ToPickle(plugin)}
+            added[name] = asyncio.create_task(self._send(address, message))
+        await asyncio.shield(added[name])
+
+    def forget(self, address: str) -> None:
+        """The worker is gone."""
+        for adding in self._added.pop(address, {}).values():
+            adding.cancel()
+
+    def remove_all(self) -> asyncio.Future[Any]:
+        """Remove every plugin, even one that is still on its way."""
+
+        async def remove(address: str, name: str, adding: asyncio.Task[Any]) -> None:
+            await adding
+            await self._send(address, {"op": "plugin-remove", "name": name})
+
+        added, self._added = self._added, {}
+        removals = (remove(address, *each) for address in added for each in added[address].items())
+        return asyncio.gather(*removals, return_exceptions=True)
+
+    async def _send(self, address: str, message: dict[str, Any]) -> None:
+        await self._scheduler.broadcast(msg=message, workers=[address])
 
 
 class _EstimatesHandler(web.RequestHandler):

@@ -10,21 +10,27 @@ from typing import Any
 
 from cpm_dask.analysis.estimates import compute_estimates
 from cpm_dask.analysis.lane_rule import Failure
-from cpm_dask.analysis.live import LiveRun, Span
+from cpm_dask.analysis.live import Activity, LiveRun, Span
 from cpm_dask.analysis.running_sums import RunningSums
-from cpm_dask.errors import CpmError, InputError, ModelError, NeverMet, RunError
+from cpm_dask.errors import CallFailure, CpmError, InputError, ModelError, NeverMet, RunError
 from cpm_dask.sampling.schedule import Schedule
-from cpm_dask.service.messages import Adaptation, Request
+from cpm_dask.service.messages import Adaptation, Request, Resources
 from cpm_dask.service.scheduler.dispatcher import Dispatcher
 from cpm_dask.service.scheduler.open_run import OpenRun
+from cpm_dask.service.scheduler.run_monitor import RunMonitor
 from cpm_dask.service.scheduler.store_updater import StoreUpdater
 from cpm_dask.service.scheduler.worker_pool import WorkerPool
+from cpm_dask.store import format
 
 logger = logging.getLogger(__name__)
 
 _TICK = 0.25
-#: A late lane opens only with this many expected pairs' time left, and a moment to warm up.
-_LATE_LANE_PAIRS, _WARM_UP_SECONDS = 3.0, 3.0
+#: A late lane opens only with this many expected pairs' time left.
+_LATE_LANE_PAIRS = 3.0
+#: Seconds: for a new worker to be of use, and for a working one to take the spec.
+_WARM_UP_SECONDS, _SPEC_PATIENCE = 3.0, 1.0
+#: The time for stragglers to leave a checkpoint: a share of the run's, between these seconds.
+_GRACE_SHARE, _GRACE = 0.02, (1.0, 3.0)
 #: With this many failures, and more of them than finished pairs, there is no point in going on.
 _HOPELESS_FAILURES = 10
 #: The most threads that a run asks an adaptive cluster for.
@@ -32,10 +38,10 @@ MOST_THREADS = 200
 
 
 class Driver:
-    """Drives one run to its end. `share` gives the threads that it may use just now."""
+    """Drives one run to its end. `share` gives how many of some threads it may use."""
 
     def __init__(
-        self, opened: OpenRun, request: Request, pool: WorkerPool, share: Callable[[], int]
+        self, opened: OpenRun, request: Request, pool: WorkerPool, share: Callable[[int], int]
     ) -> None:
         self.facts, self.location = opened.facts, opened.run_writer.location
         self.live = LiveRun(
@@ -47,12 +53,15 @@ class Driver:
         self._is_new = request.new is not None
         self._updater = StoreUpdater(opened, request.limits.store_patience)
         self._dispatcher: Dispatcher | None = None
-        self._pairs_broadcast = ""
         self._ending: str | None = None
         self._should_end = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()
         self._clock_runs, self._last_tick = not request.warms_up_first, time.monotonic()
-        self._threads = 0
+        self._threads, self._is_adapting = 0, False
+        self.key, self.monitor = pool.key, RunMonitor(self._resources, request.limits.call_patience)
+        pool.on_change, pool.on_loss = self._dispatch, self.monitor.lose
+        pool.refresh()
+        self._publish()
 
     def stop(self, phase: str) -> None:
         """End the run. The first reason stands."""
@@ -89,17 +98,24 @@ class Driver:
             return math.inf
         return self.facts.goal.budget - self.facts.elapsed
 
-    @property
-    def _has_time_for_a_lane(self) -> bool:
-        return self._seconds_left > _LATE_LANE_PAIRS * self.facts.pair_seconds + _WARM_UP_SECONDS
+    def _has_time_for_a_lane(self, delay: float) -> bool:
+        return self._seconds_left > _LATE_LANE_PAIRS * self.facts.pair_seconds + delay
 
     def wanted_threads(self) -> int:
-        """What to ask of an adaptive cluster: double, for as long as new lanes would be of use."""
-        threads = max(1, self._share())
-        if self._dispatcher is None:
-            return threads
-        wanted = 2 * threads if self._has_time_for_a_lane else threads
-        if (remaining := self._dispatcher.remaining) is not None:
+        """What to ask of an adaptive cluster, for as long as new workers would be of use."""
+        threads = max(1, self._share(self._pool.expected_threads))
+        if not self._has_time_for_a_lane(_WARM_UP_SECONDS):
+            wanted = threads
+        elif self._dispatcher is not None:
+            wanted = 2 * threads
+        elif (report := self.monitor.adaptation) is not None:
+            # An adaptation that cannot tell will probably last as long again.
+            to_go = report.progress.seconds_to_go or self.facts.elapsed
+            worthwhile = math.ceil(to_go * threads / _WARM_UP_SECONDS)
+            wanted = max(threads, min(report.most_jobs, worthwhile))
+        else:
+            wanted = threads
+        if self._dispatcher is not None and (remaining := self._dispatcher.remaining) is not None:
             worthwhile = math.ceil(remaining * self.facts.pair_seconds / _WARM_UP_SECONDS)
             wanted = min(wanted, remaining, max(threads, worthwhile))
         return min(wanted, max(threads, MOST_THREADS))
@@ -119,8 +135,9 @@ class Driver:
         """Notice the deadline and new workers, and publish the running estimates."""
         while True:
             await asyncio.sleep(min(_TICK, self._seconds_left))
+            self._pool.refresh()
             self._dispatch()
-            self.live.publish(compute_estimates(self.facts, self._opened.tally))
+            self._publish()
 
     def _tick(self) -> None:
         """Advance the run's clock, and credit the lanes."""
@@ -133,57 +150,87 @@ class Driver:
 
     async def _prepare_and_sample(self) -> None:
         facts, opened, pool = self.facts, self._opened, self._pool
-        name = await pool.broadcast("spec" if facts.schedule else "model", opened.payload)
-        warm_ups = [
-            pool.run("warm", number, name, workers=[worker], allow_other_workers=True)
-            for number, worker in enumerate(pool.threads)
-        ]
-        if not self._clock_runs:
-            await asyncio.gather(*warm_ups)
-            self._tick()
-            self._clock_runs, warm_ups = True, []
-        for warm_up in warm_ups:
-            self._spawn(warm_up)
-        if (schedule := facts.schedule) is None:
-            name, schedule = await self._adapt(name)
-            facts.roster.count = schedule.pairs or facts.goal.pairs
-        await self._updater.open_for_pairs(schedule)
+        while not self._clock_runs and (pool.preparing or not pool.ready):
+            await asyncio.sleep(0.01)
         self._tick()
-        self._pairs_broadcast, self._dispatcher = name, Dispatcher(facts.roster, only=opened.only)
+        self._clock_runs = True
+        schedule, spec = facts.schedule, opened.spec
+        if schedule is None or spec is None:
+            spec, schedule = await self._adapt()
+            facts.roster.count = schedule.pairs or facts.goal.pairs
+        working = set(pool.ready)
+        pool.broadcast_spec(spec)
+        await self._updater.open_for_pairs(schedule)
+        # The first lanes open together, unless a worker is slow to take the spec.
+        deadline = time.monotonic() + _SPEC_PATIENCE
+        while not working.isdisjoint(pool.preparing) and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        self._tick()
+        self._dispatcher = Dispatcher(facts.roster, only=opened.only)
         self._dispatch(is_first=True)
+        await self._updater.write(partial(self.location.delete, format.ADAPTATION_CHECKPOINT))
 
-    async def _adapt(self, name: str) -> tuple[str, Schedule]:
-        facts = self.facts
-        arguments = (name, self._seconds_left, facts.goal.target_mcse)
-        adaptation: Adaptation = await self._pool.run_delayed("adapt", *arguments)
+    async def _adapt(self) -> tuple[bytes, Schedule]:
+        self._is_adapting = True
+        adaptation: Adaptation = await self._pool.run("adapt", self.facts.goal.target_mcse)
+        self._is_adapting = False
         spec, statistics, schedule = adaptation
         await self._updater.write(
             partial(self._opened.run_writer.save_adaptation, spec, statistics)
         )
-        facts.statistics = statistics
-        self._opened.tally = RunningSums(statistics)
-        return await self._pool.broadcast("spec", spec), schedule
+        self.facts.statistics, self._opened.tally = statistics, RunningSums(statistics)
+        return spec, schedule
+
+    def _resources(self, restarts: int) -> Resources:
+        self._tick()
+        lanes = max(1, self._share(self._pool.expected_threads))
+        return Resources(self._pool.idle_threads, lanes, self._seconds_left, restarts)
+
+    def _publish(self) -> None:
+        pool, report, adaptation = self._pool, self.monitor.adaptation, None
+        if report is not None and self.facts.schedule is None:
+            self.facts.phase = "tuning" if report.progress.activity == "tuning" else "adapting"
+            threads = {"busy_threads": report.busy_threads, "threads": pool.threads}
+            adaptation = report.progress._asdict() | threads
+        self.live.activity = Activity(adaptation, pool.compiling, pool.left_out, self._waiting_for)
+        self.live.publish(compute_estimates(self.facts, self._opened.tally))
+
+    @property
+    def _waiting_for(self) -> str | None:
+        pool = self._pool
+        if self._updater.is_waiting:
+            return "the store, which is full or cannot be reached"
+        if pool.ready or pool.compiling or self.monitor.waiting_for:
+            return self.monitor.waiting_for
+        if pool.preparing:
+            return "a free thread" if pool.queued else None
+        if self._is_adapting and self.monitor.suspects:
+            return f"a worker; one died in {self.monitor.suspects[0].description}"
+        return "a worker that can take part" if pool.left_out else "a worker"
 
     def _dispatch(self, *, is_first: bool = False) -> None:
         """Stop if it is time to, and otherwise fill the free threads."""
         self._tick()
-        dispatcher = self._dispatcher
+        dispatcher, error = self._dispatcher, self._pool.error
+        if self._is_adapting:
+            error = error or self.monitor.failure(is_out_of_time=self._seconds_left <= 0)
+        if error is not None and self._ending is None:
+            self._fail(error)
         if self._seconds_left <= 0 or (dispatcher is not None and dispatcher.remaining == 0):
             self.stop("finished")
         if dispatcher is None or self._ending is not None:
             return
-        self._threads = self._share()
-        may_open = is_first or self._has_time_for_a_lane or not self.facts.roster.lanes
+        self._threads = self._share(self._pool.threads)
+        may_open = is_first or self._has_time_for_a_lane(0) or not self.facts.roster.lanes
         for lane, index in dispatcher.assignments(self._threads, may_open=may_open):
             self.live.running[index] = self.facts.elapsed
             self._spawn(self._run_pair(dispatcher, lane, index))
 
     async def _run_pair(self, dispatcher: Dispatcher, lane: int, index: int) -> None:
         facts, roster, started = self.facts, self.facts.roster, self.live.running[index]
-        arguments = (self._pairs_broadcast, index, roster.open[index], started)
         failure = None
         try:
-            record = await self._pool.run("pair", index, *arguments)
+            record = await self._pool.run("pair", index, roster.open[index], started)
         except ModelError as error:
             kind = "never_met" if isinstance(error, NeverMet) else "raised"
             failure = Failure(roster.open[index], kind, str(error))
@@ -220,12 +267,14 @@ class Driver:
             s._replace(state="cancelled") for s in live.spans() if s.state == "running"
         )
         live.running.clear()
-        await self._pool.close()
+        live.activity = live.activity._replace(compiling=0, waiting_for=None)
+        await self._pool.close(min(max(_GRACE_SHARE * facts.elapsed, _GRACE[0]), _GRACE[1]))
         if roster.is_exhausted and not roster.open:
             roster.close_block()
         findings = None
         # A mistake in the model, found before any pair, leaves nothing in the way of the next try.
-        discard = self._is_new and not roster.started and isinstance(self.error, InputError)
+        is_mistake = isinstance(self.error, InputError) and not isinstance(self.error, CallFailure)
+        discard = self._is_new and not roster.started and is_mistake
         try:
             findings = await self._updater.close(self._final_phase, discard=discard)
         except Exception as error:

@@ -13,6 +13,7 @@ from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.errors import InputError, StoreError
 from cpm_dask.service.messages import NewRun, Request
 from cpm_dask.settings import Goal
+from cpm_dask.source_digest import PACKAGE_DIGEST
 from cpm_dask.store import format
 from cpm_dask.store.location import Damaged, Location
 from cpm_dask.store.reader import StoreReader
@@ -28,8 +29,9 @@ class OpenRun:
     run_writer: RunWriter
     facts: RunState
     tally: RunningSums
-    #: The packed model, or once `facts.schedule` is set, the spec.
-    payload: bytes
+    #: Both are opaque. There is a spec once `facts.schedule` is set.
+    model: bytes
+    spec: bytes | None = None
     record_buffer: RecordBuffer = field(default_factory=RecordBuffer)
     #: The pairs to finish, if the run is resumed for nothing more.
     only: set[int] | None = None
@@ -54,7 +56,7 @@ def _require_free(name: str, taken: Collection[str]) -> None:
 def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collection[str]) -> OpenRun:
     name = new.name or f"{new.description['kind']}-{secrets.token_hex(3)}"
     _require_free(name, taken)
-    versions = {"cpm-dask": __version__, "python": python_version()}
+    versions = {"cpm-dask": __version__, "source": PACKAGE_DIGEST, "python": python_version()}
     for package in ("numpy", "scipy", "numba", "distributed", "zarr"):
         versions[package] = metadata.version(package)
     facts = RunState(
@@ -75,17 +77,11 @@ def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collectio
 def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> OpenRun:
     # Whatever can be refused is refused before the store is touched.
     before = StoreReader(location).facts
+    _require_same_code(location, before)
     _require_free(before.name, taken)
     _next_goal(before, goal)
-    made_with = before.versions["python"].split(".")[:2]
-    if before.model["kind"] == "model" and made_with != python_version().split(".")[:2]:
-        raise StoreError(
-            f"The model in {location} is code for Python {'.'.join(made_with)}, and this cluster "
-            f"has {python_version()}. Resume it there; load works on any."
-        )
-    key = format.MODEL if before.schedule is None else format.SPEC
-    if (payload := format.read_verified(location, key)) is None:
-        raise Damaged(f"The store {location} has lost {key}, so it can be read but not resumed.")
+    model = _read_pickle(location, format.MODEL)
+    spec = None if before.schedule is None else _read_pickle(location, format.SPEC)
     run_writer, reader = RunWriter.take_over(location)
     facts, roster = reader.facts, reader.facts.roster
 
@@ -94,7 +90,7 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
         roster.count = goal.pairs
     facts.error = None
     facts.phase = "sampling" if facts.schedule else "adapting"
-    opened = OpenRun(run_writer, facts, RunningSums(facts.statistics), payload)
+    opened = OpenRun(run_writer, facts, RunningSums(facts.statistics), model, spec)
     again = {index: failure.lane for index, failure in roster.failed.items()}
     # Reading a large store can take longer than a driver may be silent.
     with run_writer.heartbeats(facts.state_json()):
@@ -109,6 +105,31 @@ def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> O
     if goal is None and facts.goal.budget is not None and facts.goal.budget <= facts.elapsed:
         opened.only = {*roster.owed(), *again}
     return opened
+
+
+def _require_same_code(location: Location, facts: RunState) -> None:
+    """Other code may fail to load a store's pickles, or load them and compute something else."""
+    release, source = facts.versions["cpm-dask"], facts.versions.get("source")
+    if source != PACKAGE_DIGEST:
+        remedy = f"install cpm-dask=={release}"
+        if release == __version__:
+            remedy = f"install its build with source {source}, not {PACKAGE_DIGEST}"
+        raise StoreError(
+            f"The store {location} was written by cpm-dask {release}: to resume it, {remedy}. "
+            "It can be read as it is."
+        )
+    made_with = facts.versions["python"].split(".")[:2]
+    if facts.model["kind"] == "model" and made_with != python_version().split(".")[:2]:
+        raise StoreError(
+            f"The model in {location} is code for Python {'.'.join(made_with)}, and this cluster "
+            f"has {python_version()}. Resume it there; load works on any."
+        )
+
+
+def _read_pickle(location: Location, key: str) -> bytes:
+    if (data := format.read_verified(location, key)) is None:
+        raise Damaged(f"The store {location} has lost {key}, so it can be read but not resumed.")
+    return data
 
 
 def _next_goal(facts: RunState, goal: Goal | None) -> Goal:

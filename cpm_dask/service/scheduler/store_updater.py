@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import math
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
@@ -33,12 +35,18 @@ class StoreUpdater:
         self._loops: list[asyncio.Task[None]] = []
         self._writes: set[asyncio.Task[Any]] = set()
         self._beating = asyncio.Lock()
-        self._has_given_up = False
+        self._has_given_up, self._failed_at = False, -math.inf
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the store has just failed to take a write."""
+        return time.monotonic() < self._failed_at + 2 * HEARTBEAT
 
     async def write(self, action: Callable[[], Value]) -> Value:
         """Use the store in a thread, waiting for a while if it is unreachable."""
 
         def poll() -> None:
+            self._failed_at = time.monotonic()
             if self._has_given_up:
                 raise StoreError(f"The store {self._run_writer.location} is still unreachable.")
 

@@ -2,7 +2,7 @@ import asyncio
 import gc
 from types import SimpleNamespace
 
-from cpm_dask.service.scheduler.worker_pool import WorkerPool
+from cpm_dask.service.scheduler.task_runner import TaskRunner
 
 
 def test_a_stopped_run_neither_cancels_a_fetch_nor_logs_how_it_ends():
@@ -16,15 +16,15 @@ def test_a_stopped_run_neither_cancels_a_fetch_nor_logs_how_it_ends():
         async def result():
             await fetch
 
-        pool = WorkerPool(None, SimpleNamespace(submit=lambda *_, key: result()), None)
-        waiter = asyncio.create_task(pool.run("pair", 0))
+        runner = TaskRunner(SimpleNamespace(submit=lambda *_, key: result()), "key")
+        waiter = asyncio.create_task(runner.attempt("pair", 0))
         await asyncio.sleep(0.01)
         waiter.cancel()
         await asyncio.sleep(0.01)
         assert not fetch.cancelled()
         fetch.set_exception(RuntimeError("released"))
         await asyncio.sleep(0.01)
-        del waiter, pool
+        del waiter, runner
         gc.collect()
         return logged
 

@@ -1,0 +1,67 @@
+"""Submitting one run's tasks through the collector's own Dask client."""
+
+import asyncio
+import itertools
+import logging
+from concurrent.futures import CancelledError as FutureCancelled
+from typing import Any
+
+import dask
+from distributed import Client, Future, KilledWorker
+
+from cpm_dask.errors import RunError
+from cpm_dask.service.broadcast import run_task
+from cpm_dask.service.messages import Reply
+
+logger = logging.getLogger(__name__)
+
+
+class TaskRunner:
+    """Runs the functions of `worker/tasks.py`, each as one future."""
+
+    def __init__(self, client: Client, key: str) -> None:
+        self._client, self._key, self._numbers = client, key, itertools.count()
+        #: Those in progress, and the pairs that a stopped run no longer waits for.
+        self.futures: dict[Any, Future[Reply]] = {}
+
+    async def attempt(self, task: str, *arguments: Any, **placement: Any) -> Reply:
+        """Run a task once. Raises `KilledWorker` if Dask gives it up."""
+        name = f"cpm_{task}-{next(self._numbers)}-{self._key.removeprefix('cpm-')}"
+        if task == "adapt":
+            delayed = dask.delayed(run_task)(task, self._key, *arguments, dask_key_name=name)  # type: ignore[attr-defined]
+            future = self._client.compute(delayed, priority=1, **placement)
+        else:
+            future = self._client.submit(
+                run_task, task, self._key, *arguments, key=name, **placement
+            )
+        self.futures[name] = future
+        fetch: asyncio.Future[Reply] = asyncio.ensure_future(future)
+        # Once the run has stopped, nobody asks how this ended, and asyncio would log that.
+        fetch.add_done_callback(lambda done: done.cancelled() or done.exception())
+        try:
+            # Dask's client fetches all waiting results in one shared request. Cancelling one
+            # waiter would cancel that request for every run, now and later.
+            return await asyncio.shield(fetch)
+        except KilledWorker:
+            raise
+        except FutureCancelled:
+            logger.info("%s was cancelled, and runs again", name)
+            return Reply()
+        except Exception as error:
+            raise RunError(f"A worker cannot run the task cpm_{task} ({error!r}).") from None
+        finally:
+            # A future that is kept would be computed again when its worker leaves.
+            if fetch.done() or task != "pair":
+                self.futures.pop(name, None)
+                future.release()
+
+    async def close(self, grace: float) -> None:
+        """Give the pairs some seconds to leave their checkpoints, and then let them go."""
+        deadline = asyncio.get_running_loop().time() + grace
+        while asyncio.get_running_loop().time() < deadline and not all(
+            future.done() for future in self.futures.values()
+        ):
+            await asyncio.sleep(0.01)
+        for future in self.futures.values():
+            future.release()
+        self.futures.clear()

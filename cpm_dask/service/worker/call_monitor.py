@@ -1,0 +1,119 @@
+"""Watching the calls of a user's code, so that one which hangs or crashes can be shown.
+
+A call in progress is visible from another thread, which is enough for a hang. A crash leaves
+nothing behind. So work that has lost a worker is *traced* when it runs again: the scheduler is told
+of each call before it is made.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpm_dask.service.messages import SlowCall, TracedCall
+
+Draws = Mapping[str, Any]
+#: A call is slow past both of these: seconds, and a multiple of what the others suggest.
+_SLOW_SECONDS, _SLOW_FACTOR = 2.0, 20.0
+#: A worker may be lost by chance. So tracing ends once it has cost these seconds for each death,
+#: and this share of the time besides.
+_TRACING_SECONDS, _TRACING_SHARE = 2.0, 0.1
+
+
+class _Call(NamedTuple):
+    label: str
+    draws: Draws
+    vectorized: bool
+    began: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.draws.values()))) if self.vectorized else 1
+
+    def __str__(self) -> str:
+        def show(values: Any) -> str:
+            return np.array2string(np.asarray(values), precision=6, threshold=20)
+
+        if self.size > 1:
+            ranges = (
+                f"{name} from {show(np.min(values, 0))} to {show(np.max(values, 0))}"
+                for name, values in self.draws.items()
+            )
+            return f"{self.label} at one of {self.size} draws, with {', '.join(ranges)}"
+        rows = {name: v[0] if self.vectorized else v for name, v in self.draws.items()}
+        return f"{self.label} at " + ", ".join(f"{name} = {show(v)}" for name, v in rows.items())
+
+
+class _Tracing(threading.local):
+    deaths, began, cost = 0, 0.0, 0.0
+
+
+class CallMonitor:
+    """The calls of one run on one worker. `send` blocks until the scheduler has its argument."""
+
+    def __init__(self, send: Callable[[TracedCall | None], None]) -> None:
+        self._send, self._tracing = send, _Tracing()
+        self._running: dict[int, _Call] = {}
+        #: The seconds and the draws of the calls that have returned, by label.
+        self._totals: dict[str, tuple[float, int]] = {}
+
+    def call(
+        self, label: str, function: Callable[[Draws], Any], draws: Draws, vectorized: bool
+    ) -> Any:
+        """Make one call."""
+        call, thread = (
+            _Call(label, dict(draws), vectorized, time.monotonic()),
+            threading.get_ident(),
+        )
+        self._running[thread] = call
+        try:
+            if self._tracing.deaths:
+                self._trace(call, function)
+            return function(draws)
+        finally:
+            del self._running[thread]
+            seconds, count = self._totals.get(label, (0.0, 0))
+            self._totals[label] = (seconds + time.monotonic() - call.began, count + call.size)
+
+    def slowest(self) -> SlowCall | None:
+        """The slow call that has run for the longest, if there is one."""
+        for call in sorted(self._running.copy().values(), key=lambda call: call.began):
+            total, count = self._totals.get(call.label, (0.0, 0))
+            seconds, expected = time.monotonic() - call.began, call.size * total / max(count, 1)
+            if seconds > max(_SLOW_SECONDS, _SLOW_FACTOR * expected):
+                return SlowCall(str(call), seconds, expected if count else float("inf"))
+        return None
+
+    def start_tracing(self, deaths: int) -> None:
+        """Trace this thread's calls, if its work has lost any workers."""
+        self.stop_tracing()
+        self._tracing.deaths, self._tracing.began, self._tracing.cost = deaths, time.monotonic(), 0
+
+    def stop_tracing(self) -> None:
+        """This thread's work has survived."""
+        if self._tracing.deaths:
+            self._tracing.deaths = 0
+            self._send(None)
+
+    def _trace(self, call: _Call, function: Callable[[Draws], Any]) -> None:
+        tracing = self._tracing
+        allowed = _TRACING_SECONDS * tracing.deaths**3 + _TRACING_SHARE * (
+            call.began - tracing.began
+        )
+        if tracing.cost > allowed:
+            return self.stop_tracing()
+        # After a second death, each draw of a batch is first tried alone, to find the fatal one.
+        for row in range(call.size if tracing.deaths > 1 and call.size > 1 else 0):
+            draw = {name: values[row : row + 1].copy() for name, values in call.draws.items()}
+            self._announce(call._replace(draws=draw))
+            with suppress(Exception):
+                function(draw)
+        return self._announce(call)
+
+    def _announce(self, call: _Call) -> None:
+        began = time.monotonic()
+        self._send(TracedCall(str(call), self._tracing.deaths))
+        self._tracing.cost += time.monotonic() - began

@@ -1,0 +1,135 @@
+"""One run on one worker: what its tasks share, and how their errors are sent back."""
+
+import asyncio
+import contextlib
+import pickle
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from distributed import Worker
+
+from cpm_dask.errors import CpmError, ModelError, RunError, StoreError
+from cpm_dask.numerics.blas_threads import one_blas_thread
+from cpm_dask.numerics.cancellation import Cancelled, Watch, poll, watching
+from cpm_dask.sampling.adaptation.warm_up import warm_up
+from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.target import Target
+from cpm_dask.service.broadcast import Broadcast, spec_name
+from cpm_dask.service.messages import Reply, RunConfig, call_collector
+from cpm_dask.service.worker.call_monitor import CallMonitor
+from cpm_dask.store.location import with_retries
+from cpm_dask.store.pair_writer import require_shared
+
+Value = TypeVar("Value")
+_REPORT_INTERVAL = 0.5
+
+
+class _Unfit(Exception):
+    """Holds an error that is this worker's own, and not its task's."""
+
+
+class RunContext:
+    """The model and the spec, loaded once, and this worker's line to the scheduler."""
+
+    def __init__(self, worker: Worker, broadcast: Broadcast) -> None:
+        self.worker, self.stop, self._model = worker, broadcast.stop, broadcast.payload
+        self.config: RunConfig = pickle.loads(broadcast.config)
+        self.loop: asyncio.AbstractEventLoop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
+        self.calls = CallMonitor(self._trace)
+        self._shared: dict[str, Any] = {}
+        self._lock = threading.RLock()
+        self._store_failed_at = -float("inf")
+        asyncio.run_coroutine_threadsafe(self._report_delays(), self.loop)
+
+    def perform(self, work: Callable[[Watch], Any]) -> Reply:
+        """Do some work that can be stopped, and catch whatever it raises."""
+        watch = Watch(self.stop.is_set, call=self.calls.call)
+        try:
+            with watching(watch):
+                poll()
+                return Reply(work(watch))
+        except Cancelled:
+            return Reply()
+        except (_Unfit, StoreError) as raised:
+            error = raised.args[0] if isinstance(raised, _Unfit) else raised
+            address = self.worker.address
+            return Reply(error=type(error)(f"Worker {address}: {error}"), unfit_worker=address)
+        except CpmError as error:
+            # A fresh error carries no frames, nor a cause that the scheduler could not unpickle.
+            return Reply(error=type(error)(str(error)))
+        except (Exception, SystemExit):
+            return Reply(error=ModelError(f"An unexpected error:\n{traceback.format_exc()}"))
+        finally:
+            self.calls.stop_tracing()
+
+    def once(self, name: str, make: Callable[[], Value]) -> Value:
+        """Something that this worker's tasks share."""
+        if name not in self._shared:
+            with self._lock:
+                if name not in self._shared:
+                    self._shared[name] = make()
+        value: Value = self._shared[name]
+        return value
+
+    def in_store(self, action: Callable[[], Value]) -> Value:
+        """Use the store, waiting for a while if it is unreachable."""
+
+        def note_failure() -> None:
+            self._store_failed_at = time.monotonic()
+            poll()
+
+        return with_retries(action, self.config.limits.store_patience, note_failure)
+
+    @property
+    def target(self) -> Target:
+        """The model, on a worker that is checked and warmed up."""
+        return self.once("target", self._load_target)
+
+    @property
+    def spec(self) -> Spec:
+        """The frozen spec. A task that is here before it is sent back, and runs again."""
+        broadcast = self.worker.plugins.get(spec_name(self.config.key))
+        if not isinstance(broadcast, Broadcast):
+            raise Cancelled
+        return self.once("spec", lambda: pickle.loads(broadcast.payload).with_target(self.target))
+
+    def _load_target(self) -> Target:
+        self.in_store(lambda: require_shared(self.config.location, self.config.nonce))
+        try:
+            target: Target = pickle.loads(self._model)
+        except Exception as error:
+            raise _Unfit(
+                RunError(
+                    f"It cannot load the model ({error!r}). Install the packages that the model "
+                    "uses on every worker, in the client's versions."
+                )
+            ) from error
+        one_blas_thread()  # A worker without a nanny would use every core for each pair.
+        # Under watches of their own, so that their draws count towards no pair.
+        with watching(Watch(self.stop.is_set)):
+            warm_up(target, self.config.settings)
+        return target
+
+    async def tell(self, action: str, *arguments: Any) -> Any:
+        """Call the run's monitor on the scheduler. The answer is None if it cannot be reached."""
+        with contextlib.suppress(OSError, RuntimeError):
+            return await call_collector(
+                self.worker.scheduler, "monitor", self.config.key, action, *arguments
+            )
+
+    def _trace(self, call: Any) -> None:
+        telling = self.tell("trace", self.worker.address, threading.get_ident(), call)
+        with contextlib.suppress(TimeoutError):
+            asyncio.run_coroutine_threadsafe(telling, self.loop).result(timeout=10)
+
+    async def _report_delays(self) -> None:
+        was_delayed = False
+        while not self.stop.is_set():
+            slow, lacks_store = self.calls.slowest(), time.monotonic() < self._store_failed_at + 2
+            if slow or lacks_store or was_delayed:
+                await self.tell("delay", self.worker.address, slow, lacks_store)
+            was_delayed = bool(slow or lacks_store)
+            await asyncio.sleep(_REPORT_INTERVAL)
