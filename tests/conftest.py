@@ -18,3 +18,12 @@ def client():
     client = start_cluster(2, "127.0.0.1:0")
     yield client
     stop_cluster(client)
+
+
+@pytest.fixture(scope="session")
+def scheduler_flags(client, tmp_path_factory):
+    """The command line's way to the shared cluster."""
+    from tests.processes import Certificates
+
+    tls = Certificates.make(tmp_path_factory.mktemp("tls"), client.security)
+    return ["--scheduler", client.scheduler.address, *tls.flags]

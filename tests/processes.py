@@ -97,8 +97,9 @@ class Certificates(NamedTuple):
     key: str
 
     @classmethod
-    def make(cls, folder):
-        made, paths = Security.temporary(), (folder / "certificate.pem", folder / "key.pem")
+    def make(cls, folder, security=None):
+        made = security or Security.temporary()
+        paths = (folder / "certificate.pem", folder / "key.pem")
         paths[0].write_text(made.tls_client_cert)
         paths[1].write_text(made.tls_client_key)
         return cls(*map(str, paths))

@@ -74,6 +74,7 @@ class NewRun(NamedTuple):
     """A model, packed and described, with its settings."""
 
     name: str | None
+    #: A pickle of two things: the packed model, and the fingerprint that each copy must have.
     model: bytes
     description: dict[str, Any]
     settings: Settings

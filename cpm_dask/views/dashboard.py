@@ -13,7 +13,7 @@ from bokeh.document import Document
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
-from cpm_dask.analysis.estimates import Estimates, status_of
+from cpm_dask.analysis.estimates import Estimates
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.views import markup, text
 from cpm_dask.views.figures import canvas
@@ -205,7 +205,7 @@ class Page:
 
     def _show_run(self, run: LiveRun) -> None:
         facts, findings, parts = run.facts, run.findings, markup.parts
-        status = status_of(facts, findings, 0)
+        status = run.status(0)
         self._head.text = markup.wrap(parts.head(status))
         self._warnings.text = markup.wrap(parts.warnings(status["warnings"]))
         self._warnings.visible = bool(findings.warnings)

@@ -22,6 +22,16 @@ def _tiles(status: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield text.duration(status["elapsed"]), f"elapsed{of_budget}"
     else:
         yield text.duration(max(budget - status["elapsed"], 0)), f"left of {text.duration(budget)}"
+    if not has_ended and (adaptation := status.get("adaptation")):
+        for figure, words in text.adaptation_figures(adaptation):
+            yield figure, words.format("").strip()
+        return
+    if text.current_step(status) == "compiling":
+        yield (
+            text.counted(status["compiling"], "worker"),
+            "compiling; a first run can take a minute",
+        )
+        return
     wanted = f" of {status['pairs_wanted']:,}" if status["pairs_wanted"] else ""
     yield f"{pairs['finished']:,}{wanted}", "pairs finished"
     yield f"{status['pairs_running']:,}", "running"
@@ -49,6 +59,9 @@ templates.globals.update(
     headings=text.HEADINGS,
     interval_note=text.NOTE,
     tiles=_tiles,
+    counted=text.counted,
+    current_step=text.current_step,
+    notices=text.notices,
     estimate_cells=text.estimate_cells,
     completed_share=text.completed_share,
 )
@@ -73,6 +86,11 @@ def describe_run(
     shortened = f"Only the first {most} statistics are shown."
     is_whole = len(rows) == len(status["estimates"])
     return _card({**status, "estimates": rows}, "" if is_whole else shortened, link, lines)
+
+
+def describe_notes(lines: Sequence[str]) -> str:
+    """Lines of small print."""
+    return f"<style>{CSS}</style>{wrap(*map(parts.note, lines))}"
 
 
 def describe_result(facts: RunState, findings: Estimates, store: str) -> str:

@@ -1,5 +1,6 @@
 """Live progress: redrawn in a notebook or a terminal, and a line now and then elsewhere."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -55,35 +56,40 @@ def _in_a_cell(dashboard_link: str | None) -> Iterator[Show]:
     handle = import_module("IPython.display").DisplayHandle()
     latest: Mapping[str, Any] | None = None
 
-    def bundle(status: Mapping[str, Any], link: str | None, *lines: str) -> dict[str, str]:
-        return {
-            "text/html": markup.describe_run(status, SHOWN_ESTIMATES, link, lines),
-            "text/plain": text.plain(text.describe_run(status, most=SHOWN_ESTIMATES)),
-        }
-
     def show(status: Mapping[str, Any]) -> None:
         nonlocal latest
         send, latest = handle.display if latest is None else handle.update, status
-        send(bundle(status, dashboard_link), raw=True)
+        html = markup.describe_run(status, SHOWN_ESTIMATES, dashboard_link)
+        plain = text.plain(text.describe_run(status, most=SHOWN_ESTIMATES))
+        send({"text/html": html, "text/plain": plain}, raw=True)
 
     try:
         yield show
     finally:
-        # The result speaks for itself, and the dashboard may close with the run.
+        # The result has its own header, and the dashboard may close with the run.
         if latest is not None:
-            lines = [] if latest["phase"] in ENDINGS else ["This is where the wait was cut short."]
-            brief = {**latest, "estimates": {}, "warnings": []}
-            handle.update(bundle(brief, None, *lines), raw=True)
+            ending = "" if latest["phase"] in ENDINGS else "; here the wait was cut short"
+            lines = [text.progress_line(latest) + ending, *map(": ".join, text.notices(latest))]
+            html = markup.describe_notes(lines)
+            handle.update({"text/html": html, "text/plain": "\n".join(lines)}, raw=True)
 
 
 def _line_printer() -> Show:
-    phase, due, last = None, 0.0, ""
+    """A line at each change of state, and ever fewer between. Each notice is printed once."""
+    state: object = None
+    due, last, noticed = 0.0, "", set()
 
     def show(status: Mapping[str, Any]) -> None:
-        nonlocal phase, due, last
+        nonlocal state, due, last
         line = f"Run {text.printable(status['name'])}: {text.progress_line(status)}"
-        if line != last and (status["phase"] != phase or time.monotonic() > due):
-            phase, due = status["phase"], time.monotonic() + min(60, 5 + status["elapsed"] / 10)
+        now = (text.current_step(status), bool(status["waiting_for"]), len(status["left_out"]))
+        if line != last and (now != state or time.monotonic() > due):
+            state, due = now, time.monotonic() + min(60, 5 + status["elapsed"] / 10)
             print(last := line, file=sys.stderr, flush=True)
+        for heading, notice in text.notices(status):
+            # Its figures may change while the matter stays the same.
+            if (matter := re.sub(r"\b(about|with) \d.*", "", notice)) not in noticed:
+                noticed.add(matter)
+                print(f"{heading}: {text.printable(notice)}", file=sys.stderr, flush=True)
 
     return show

@@ -11,9 +11,10 @@ from rich.table import Table
 from rich.text import Text
 
 from cpm_dask.analysis.estimates import Estimates
-from cpm_dask.analysis.run_state import RunState
+from cpm_dask.analysis.run_state import ENDINGS, RunState
 
 MOST_ROWS = 40
+_MOST_WORKERS = 3
 HEADINGS = ("statistic", "mean", "mcse", "95% Monte Carlo interval", "posterior sd")
 NOTE = (
     "The interval bounds the Monte Carlo error of the posterior mean. It is not a credible "
@@ -87,17 +88,65 @@ def settings_line(facts: RunState) -> str:
     return "Settings: " + ", ".join(f"{n}={used[n]}" for n in names if used[n] is not None)
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 worker" or "1,200 calls"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def current_step(status: Mapping[str, Any]) -> str:
+    """The run's phase, or "compiling" while no worker has begun on it."""
+    has_begun = status.get("adaptation") or status["pairs_running"]
+    return "compiling" if status.get("compiling") and not has_begun else str(status["phase"])
+
+
+def adaptation_figures(adaptation: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Each figure, with its words. "{}" marks its place among them."""
+    to_go = adaptation["seconds_to_go"]
+    figures = [
+        (str(adaptation["round"]), "round {}"),
+        (f"{adaptation['temperature']:.3g}", "temperature {}"),
+        (f"{adaptation['calls']:,}", "{} likelihood calls"),
+        (f"{adaptation['busy_threads']:,} of {adaptation['threads']:,}", "{} threads busy"),
+    ]
+    return figures + ([] if to_go is None else [(f"about {duration(to_go)}", "{} until sampling")])
+
+
+def notices(status: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """What a user may have to act on before there is a result, each with a heading."""
+    found = []
+    if needed := (status.get("adaptation") or {}).get("seconds_needed"):
+        advice = f"This budget cannot suffice; about {duration(needed)} would. What is adapted"
+        found.append(("Budget", f"{advice} is kept, so resume can go on from it."))
+    reasons = list(status.get("left_out", {}).values())
+    found += [("Left out", reason) for reason in reasons[:_MOST_WORKERS]]
+    if hidden := len(reasons[_MOST_WORKERS:]):
+        found.append(("Left out", f"And {counted(hidden, 'other')}: status() has them all."))
+    return found
+
+
 def progress_line(status: Mapping[str, Any]) -> str:
-    """A run's phase, time and pairs."""
-    if status["phase"] == "adapting" and status["elapsed"] == 0:  # The clock has not started.
-        return "warming up; the first run of a model compiles it, which can take a minute"
-    time = duration(status["elapsed"])
+    """A run's phase and time, how far it has come, and what holds it up."""
+    step, time = current_step(status), duration(status["elapsed"])
     if status["budget"] is not None:
         time += f" of {duration(status['budget'])}"
-    wanted = f" of {status['pairs_wanted']:,}" if status["pairs_wanted"] else ""
-    running = f", {status['pairs_running']} running" if status["pairs_running"] else ""
-    pairs = pair_counts(status["pairs"]).replace(" pairs", f"{wanted} pairs")
-    return f"{status['phase']}, {time}: {pairs}{running}"
+    if step == "compiling":
+        clauses = [f"compiling, {time}: the first run of a model can take a minute"]
+    elif (adaptation := status.get("adaptation")) and step not in ENDINGS:
+        figures = (words.format(figure) for figure, words in adaptation_figures(adaptation))
+        clauses = [f"{adaptation['activity']}, {time}: {', '.join(figures)}"]
+    else:
+        wanted = f" of {status['pairs_wanted']:,}" if status["pairs_wanted"] else ""
+        running = f", {status['pairs_running']} running" if status["pairs_running"] else ""
+        pairs = pair_counts(status["pairs"]).replace(" pairs", f"{wanted} pairs")
+        clauses = [f"{step}, {time}: {pairs}{running}"]
+    if status.get("compiling") and step != "compiling":
+        clauses.append(f"compiling on {counted(status['compiling'], 'worker')}")
+    if status.get("waiting_for"):
+        clauses.append(f"waiting for {status['waiting_for']}")
+    if addresses := list(status.get("left_out", ())):
+        more = f" and {len(addresses) - 1:,} more" if addresses[1:] else ""
+        clauses.append(f"left out: {addresses[0]}{more}")
+    return printable("; ".join(clauses))
 
 
 def warning_lines(warnings: list[dict[str, str]]) -> list[RenderableType]:
@@ -115,6 +164,8 @@ def describe_run(
     parts: list[RenderableType] = [
         Text(f"Run {printable(status['name'])}: {progress_line(status)}")
     ]
+    for heading, notice in notices(status):
+        parts.append(Text.assemble((f"{heading}: ", "bold yellow"), printable(notice)))
     if status["estimates"]:
         parts.append(estimates_table(dict(list(status["estimates"].items())[:most])))
         if len(status["estimates"]) > most:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 import cpm_dask as cpm
+from cpm_dask.analysis.live import Activity
 from cpm_dask.cli.main import main
 from cpm_dask.store import format
 from cpm_dask.store.location import Location
@@ -81,24 +83,27 @@ def test_help_and_summary_load_no_compiler_and_no_cluster(faithful, arguments):
     assert not loaded & {"numba", "llvmlite", "distributed", "bokeh"}
 
 
-def test_a_users_file_runs_on_a_scheduler_under_a_budget(client, tmp_path):
-    flags = ["--scheduler", client.scheduler.address, "--store", tmp_path / "run.zarr", "--seed", 1]
+def test_a_users_file_runs_on_a_scheduler_under_a_budget(scheduler_flags, tmp_path):
+    flags = [*scheduler_flags, "--store", tmp_path / "run.zarr", "--seed", 1]
     model = ROOT / "examples/eight_schools.py:model"
     assert invoke("run", model, "--budget", "2s", *flags).exit_code == 0
     finished = cpm.load(tmp_path / "run.zarr").to_dict()["pairs"]["finished"]
-    done = invoke("resume", tmp_path / "run.zarr", "--pairs", finished + 24, "--json", *flags[:2])
+    done = invoke(
+        "resume", tmp_path / "run.zarr", "--pairs", finished + 24, "--json", *scheduler_flags
+    )
     answer = json.loads(done.stdout)
     assert (answer["pairs"]["finished"], answer["unbiased"]) == (finished + 24, True)
     # A budget's tuning reads the clock, so no seed fixes its values. They are held to those of the
     # same pairs run here, and the next test holds a seeded run to the truth.
     stored = cpm.load(tmp_path / "run.zarr")
     spec = pickle.loads(format.read_verified(Location(stored.store), format.SPEC))
+    spec = spec.with_target(runpy.run_path(ROOT / "examples/eight_schools.py")["model"])
     for index, value in stored.pair_estimates()["tau"].items():
         assert value == pytest.approx(cpm.run_pair(spec, index).estimate["tau"], rel=1e-12)
 
 
-def test_a_users_file_agrees_with_quadrature(client, tmp_path):
-    flags = ["--scheduler", client.scheduler.address, "--store", tmp_path / "run.zarr", "--seed", 1]
+def test_a_users_file_agrees_with_quadrature(scheduler_flags, tmp_path):
+    flags = [*scheduler_flags, "--store", tmp_path / "run.zarr", "--seed", 1]
     done = invoke("run", ROOT / "examples/eight_schools.py:model", "--pairs", 40, "--json", *flags)
     assert_agrees(json.loads(done.stdout), "eight_schools")
 
@@ -175,8 +180,9 @@ def test_forked_workers_share_no_random_state_and_import_nothing_from_the_workin
 def test_progress_in_a_log_explains_the_warm_up_and_does_not_repeat_itself(monkeypatch, capsys):
     seconds = iter(range(0, 1000, 10))
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(seconds)))
+    status = {"name": "first", "phase": "adapting", "elapsed": 0, "budget": 9, "pairs_running": 0}
     with progress.showing_progress(None, enabled=True) as show:
         for _ in range(5):
-            show({"name": "first", "phase": "adapting", "elapsed": 0.0})
+            show(status | Activity(compiling=2)._asdict())
     (line,) = capsys.readouterr().err.splitlines()
-    assert line.startswith("Run first: warming up")
+    assert line.startswith("Run first: compiling")

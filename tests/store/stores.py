@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import cpm_dask as cpm
 from cpm_dask.analysis.lane_rule import Lane
 from cpm_dask.analysis.records import COLUMN, make_record
 from cpm_dask.analysis.run_state import RunState
@@ -10,6 +11,7 @@ from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.statistics import CELLS, Statistics
 from cpm_dask.settings import Goal, Settings
+from cpm_dask.source_digest import PACKAGE_DIGEST
 from cpm_dask.store.pair_writer import PairWriter
 from cpm_dask.store.reader import StoreReader
 from cpm_dask.store.record_buffer import RecordBuffer
@@ -45,7 +47,7 @@ def record_of(pair, lane=0):
 
 
 def make_facts(**more):
-    versions = {"python": "3.11.0"}
+    versions = {"cpm-dask": cpm.__version__, "source": PACKAGE_DIGEST, "python": "3.11.0"}
     goal = Goal(budget=60.0)
     return RunState("made-up", "nonce", "", versions, {"kind": "toy"}, Settings(1), goal, **more)
 

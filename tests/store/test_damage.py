@@ -40,7 +40,7 @@ def store(whole, tmp_path):
 
 
 def take_up(store):
-    return open_run(Request(Location(store), None, Limits(1, 1)), ())
+    return open_run(Request(Location(store), None, Limits.from_config()), ())
 
 
 @every_harm

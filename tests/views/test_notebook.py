@@ -44,6 +44,7 @@ def test_the_tutorial_runs_and_is_right(tmp_path):
 
     progress, table = shown("cpm.estimate(")
     assert "12 of 12" in progress
+    assert (progress + table).count('class="head"') == 1
     assert "not a credible interval" in table
     assert [page[:7] for page in shown(".plot(")] == ["<iframe"] * 5
     assert "/cpm" in shown("cpm.submit(")[0]
@@ -76,7 +77,7 @@ def test_progress_is_live_and_an_interrupt_keeps_what_has_finished(tmp_path):
         content = message["content"]
         printed.append(content.get("text", ""))
         if message["msg_type"] == "update_display_data" and max(seen, default=0) < 3:
-            if "warming up" in (shown := content["data"]["text/plain"]):
+            if "pairs finished" not in (shown := content["data"]["text/plain"]):
                 return
             seen.append(int(re.search(r"(\d+) pairs finished", shown)[1]))
             if seen[-1] >= 3:

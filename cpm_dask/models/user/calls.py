@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.priors import Parameters
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.numerics.cancellation import poll
+from cpm_dask.numerics.cancellation import poll, watched_call
 
 VECTORISING = (
     "It is given many draws at once, on the first axis of every parameter, and must return one "
@@ -142,7 +142,8 @@ class DrawFunction(NamedTuple):
             # Much code, SciPy's multivariate densities too, drops an axis of length one.
             chosen, lead = [rows.start] * 2, (2,)
         with np.errstate(all="ignore"):
-            return self.function(select(parameters, chosen)), lead
+            draws = select(parameters, chosen)
+            return watched_call(self.label, self.function, draws, self.vectorized), lead
 
     def _blame(self, parameters: Parameters, rows: range, error: Exception) -> ModelError:
         """Halve a batch that raised, down to one draw that raises the same kind of error."""

@@ -1,6 +1,7 @@
 """The entry points that put a run on a cluster."""
 
 import os
+import pickle
 import warnings
 from collections.abc import Mapping
 from datetime import timedelta
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from distributed import Client
 
 from cpm_dask.errors import InputError, TrustWarning
+from cpm_dask.sampling.fingerprint import fingerprint
 from cpm_dask.sampling.target import Target, require_target, target_for_method
 from cpm_dask.service.client.connection import Connection
 from cpm_dask.service.client.local_cluster import start_cluster, stop_cluster
@@ -65,7 +67,8 @@ def submit(
         refuse_occupied(location)
     target = require_target(model)
     target_for_method(target, given.method)
-    new = NewRun(name, pack(target), target.describe(), given)
+    expected = fingerprint(target)  # Of the user's own object, which pickling has yet to touch.
+    new = NewRun(name, pickle.dumps((pack(target), expected)), target.describe(), given)
     return _start(location, goal, new, client, workers, dashboard_address)
 
 

@@ -1,4 +1,8 @@
-"""The cluster that a run starts for itself when it is given none. Everything binds to loopback."""
+"""The cluster that a run starts for itself when it is given none.
+
+Everything binds to loopback. Other users of the machine can reach that, so each connection also
+needs a certificate that is made for this cluster, and that only its own processes hold.
+"""
 
 import logging
 import os
@@ -11,7 +15,7 @@ from typing import Any
 
 import dask.config
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Nanny, Worker
+from distributed import Client, LocalCluster, Nanny, Security, Worker
 
 from cpm_dask.errors import InputError
 from cpm_dask.service.client.forkserver import WORKER_ENVIRONMENT
@@ -84,6 +88,8 @@ def start_cluster(workers: int | None, dashboard_address: str | None) -> Client:
             threads_per_worker=1,
             worker_class=_Nanny,
             host="127.0.0.1",
+            protocol="tls://",
+            security=Security.temporary(),
             dashboard_address=f"{host or '127.0.0.1'}:{port}",
             memory_limit=0,
             silence_logs=logging.CRITICAL,

@@ -22,6 +22,13 @@ if TYPE_CHECKING:
 _POLL = 0.25
 
 
+def page_link(dashboard: str, page: str) -> str:
+    """The link to `page`, from Dask's own, which may have a query and may lack the HTTP prefix."""
+    link = urlsplit(dashboard)
+    base = link.path.rstrip("/").removesuffix("/status").removesuffix(page.removesuffix("/cpm"))
+    return link._replace(path=base + page).geturl()
+
+
 class _SchedulerReader:
     """A `StoreReader` on the scheduler, for a client that cannot see the store."""
 
@@ -59,9 +66,7 @@ class Run:
         #: The run's live page, or None if the scheduler has no dashboard.
         self.dashboard_link: str | None = None
         if page is not None and (dashboard := connection.client.dashboard_link):
-            base = dashboard.removesuffix("/status")
-            prefix = page.removesuffix("/cpm")
-            self.dashboard_link = base + ("/cpm" if urlsplit(base).path.endswith(prefix) else page)
+            self.dashboard_link = page_link(dashboard, page)
         self._final: tuple[dict[str, Any], CpmError | None] | None = None
         self._result: Result | None = None
 

@@ -107,10 +107,10 @@ class CallMonitor:
             return self.stop_tracing()
         # After a second death, each draw of a batch is first tried alone, to find the fatal one.
         for row in range(call.size if tracing.deaths > 1 and call.size > 1 else 0):
-            draw = {name: values[row : row + 1].copy() for name, values in call.draws.items()}
-            self._announce(call._replace(draws=draw))
-            with suppress(Exception):
-                function(draw)
+            draw = {name: values[row] for name, values in call.draws.items()}
+            self._announce(_Call(call.label, draw, vectorized=False))
+            with suppress(Exception):  # Twice over, since much code drops an axis of length one.
+                function({name: values[[row, row]] for name, values in call.draws.items()})
         return self._announce(call)
 
     def _announce(self, call: _Call) -> None:

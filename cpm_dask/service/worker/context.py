@@ -15,6 +15,7 @@ from cpm_dask.errors import CpmError, ModelError, RunError, StoreError
 from cpm_dask.numerics.blas_threads import one_blas_thread
 from cpm_dask.numerics.cancellation import Cancelled, Watch, poll, watching
 from cpm_dask.sampling.adaptation.warm_up import warm_up
+from cpm_dask.sampling.fingerprint import require_fingerprint
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import Target
 from cpm_dask.service.broadcast import Broadcast, spec_name
@@ -98,8 +99,9 @@ class RunContext:
 
     def _load_target(self) -> Target:
         self.in_store(lambda: require_shared(self.config.location, self.config.nonce))
+        packed, expected = pickle.loads(self._model)
         try:
-            target: Target = pickle.loads(self._model)
+            target: Target = pickle.loads(packed)
         except Exception as error:
             raise _Unfit(
                 RunError(
@@ -109,6 +111,11 @@ class RunContext:
             ) from error
         one_blas_thread()  # A worker without a nanny would use every core for each pair.
         # Under watches of their own, so that their draws count towards no pair.
+        with watching(Watch(self.stop.is_set, call=self.calls.call)):
+            try:
+                require_fingerprint(target, expected)
+            except ModelError as error:
+                raise _Unfit(error) from None
         with watching(Watch(self.stop.is_set)):
             warm_up(target, self.config.settings)
         return target

@@ -20,11 +20,11 @@ def run_command(*arguments):
 
 
 @pytest.mark.slow
-def test_the_command_line_agrees_with_enumeration(client, tmp_path):
+def test_the_command_line_agrees_with_enumeration(scheduler_flags, tmp_path):
     store = tmp_path / "run.zarr"
     outcome = run_command(
         *(VIRGINICA, "--graph-prior", "0.5", "--transform", "none", "--json", "--seed", 1),
-        *("--pairs", 24, "--length", 2, "--store", store, "--scheduler", client.scheduler.address),
+        *("--pairs", 24, "--length", 2, "--store", store, *scheduler_flags),
     )
     assert outcome.exit_code == 0, outcome.output
     answer = json.loads(outcome.stdout)
