@@ -7,7 +7,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from distributed import Worker
 
@@ -17,7 +17,7 @@ from cpm_dask.numerics.cancellation import Cancelled, Watch, poll, watching
 from cpm_dask.sampling.adaptation.warm_up import warm_up
 from cpm_dask.sampling.fingerprint import require_fingerprint
 from cpm_dask.sampling.spec import Spec
-from cpm_dask.sampling.target import Target
+from cpm_dask.sampling.target import HasChecks, Target
 from cpm_dask.service.broadcast import Broadcast, spec_name
 from cpm_dask.service.messages import Reply, RunConfig, call_collector
 from cpm_dask.service.worker.call_monitor import CallMonitor
@@ -41,7 +41,7 @@ class RunContext:
         self.loop: asyncio.AbstractEventLoop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
         self.calls = CallMonitor(self._trace)
         self._shared: dict[str, Any] = {}
-        self._lock = threading.RLock()
+        self._lock, self._own = threading.RLock(), threading.local()
         self._store_failed_at = -float("inf")
         asyncio.run_coroutine_threadsafe(self._report_delays(), self.loop)
 
@@ -86,8 +86,16 @@ class RunContext:
 
     @property
     def target(self) -> Target:
-        """The model, on a worker that is checked and warmed up."""
-        return self.once("target", self._load_target)
+        """This thread's model, on a worker that is checked and warmed up."""
+        if not hasattr(self._own, "target"):
+            target, thread = self.once(
+                "target", lambda: (self._load_target(), threading.get_ident())
+            )
+            # A user's functions may write into one buffer, so threads do not share them.
+            if isinstance(target, HasChecks) and thread != threading.get_ident():
+                target = pickle.loads(pickle.loads(self._model)[0])
+            self._own.target = target
+        return cast(Target, self._own.target)
 
     @property
     def spec(self) -> Spec:
@@ -95,7 +103,10 @@ class RunContext:
         broadcast = self.worker.plugins.get(spec_name(self.config.key))
         if not isinstance(broadcast, Broadcast):
             raise Cancelled
-        return self.once("spec", lambda: pickle.loads(broadcast.payload).with_target(self.target))
+        if not hasattr(self._own, "spec"):
+            spec = self.once("spec", lambda: pickle.loads(broadcast.payload))
+            self._own.spec = spec.with_target(self.target)
+        return cast(Spec, self._own.spec)
 
     def _load_target(self) -> Target:
         self.in_store(lambda: require_shared(self.config.location, self.config.nonce))

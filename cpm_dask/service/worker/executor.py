@@ -55,7 +55,7 @@ class ClusterExecutor(Executor):
 
     def __init__(self, context: RunContext, watch: Watch) -> None:
         self._context, self._attempt = context, secrets.token_hex(4)
-        self._server = context.once("jobs", partial(JobServer, context, context.target))
+        self._server = context.once("jobs", partial(JobServer, context))
         self._peers: dict[str, _Peer] = {}
         self._queue: JobQueue | None = None
         self._progress = AdaptationProgress("adapting")

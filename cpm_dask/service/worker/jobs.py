@@ -54,8 +54,8 @@ class _Function:
 class JobServer:
     """Takes batches on the worker's own port, and runs them on Dask's own threads."""
 
-    def __init__(self, context: RunContext, target: Target) -> None:
-        self._context, self._target = context, target
+    def __init__(self, context: RunContext) -> None:
+        self._context = context
         self._function = _Function(b"", b"")
         asyncio.run_coroutine_threadsafe(self._listen(), context.loop)
 
@@ -80,7 +80,7 @@ class JobServer:
 
         def work(watch: Watch) -> bytes:
             self._context.calls.start_tracing(job.deaths)
-            return bytes(cloudpickle.dumps(function(self._target, pickle.loads(job.data))))
+            return bytes(cloudpickle.dumps(function(self._context.target, pickle.loads(job.data))))
 
         return self._context.perform(work)
 

@@ -40,8 +40,7 @@ def perform(task: str, key: str, *arguments: Any) -> Reply:
 
 def prepare(context: RunContext, watch: Watch) -> bool:
     """Check this worker, compile on it, and let it take the adaptation's jobs."""
-    context.once("jobs", partial(JobServer, context, context.target))
-    return True
+    return context.target is not None and bool(context.once("jobs", partial(JobServer, context)))
 
 
 def adapt(context: RunContext, target_mcse: float | None, watch: Watch) -> Adaptation:
