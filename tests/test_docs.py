@@ -1,5 +1,6 @@
-"""The README's and the docs' Python runs, and their links and commands are real."""
+"""The manual's Python runs, today's and each release's, and its links and commands are real."""
 
+import ast
 import re
 import shlex
 import shutil
@@ -22,15 +23,37 @@ def blocks(page, language):
 
 def run_script(script, folder):
     shutil.copytree(ROOT / "examples", folder / "examples")
-    (folder / "page.py").write_text(script)
-    done = subprocess.run([sys.executable, "page.py"], cwd=folder, capture_output=True, text=True)
+    if "processes=False" in script:
+        # Tests keep every Dask worker in a process of its own. Those would import a file again.
+        program = ["-c", script.replace("processes=False", "processes=True")]
+    else:
+        (folder / "page.py").write_text(script)
+        program = ["page.py"]
+    done = subprocess.run([sys.executable, *program], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 
+def programs():
+    """Each page's blocks as one program, leaving out any with which another program begins."""
+    found = {page.name: "\n".join(blocks(page, "python")) for page in PAGES}
+    # These are as released. Never edit one: mend the package.
+    for path in sorted(ROOT.glob("tests/data/release-*/programs/*.py")):
+        found[f"{path.parts[-3]}/{path.name}"] = path.read_text()
+    kept = {}
+    statements = {name: ast.unparse(ast.parse(text)) + "\n" for name, text in found.items() if text}
+    for name in sorted(statements, key=lambda name: -len(statements[name])):
+        if not any(statements[other].startswith(statements[name]) for other in kept):
+            kept[name] = found[name]
+    return kept
+
+
+PROGRAMS = programs()
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_a_pages_python_runs(page, tmp_path):
-    run_script("\n".join(blocks(page, "python")), tmp_path)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_pages_python_runs(name, tmp_path):
+    run_script(PROGRAMS[name], tmp_path)
 
 
 @pytest.mark.slow
