@@ -6,7 +6,7 @@ import site
 import sys
 import sysconfig
 import threading
-from functools import cache
+from functools import cache, partial
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -70,6 +70,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if _is_scipy_variable(value):
             state = vars(value) | {"_method_cache": {}}
             return _blank, (type(value),), state, None, None, _restore_scipy_variable
+        if type(value).__name__ == "poisson_binomial_frozen":  # It would load as an array of them.
+            return partial(value.dist, **value.kwds), value.args
         module = value if isinstance(value, ModuleType) else None
         if isinstance(value, FunctionType | type):
             module = sys.modules.get(value.__module__ or "")

@@ -17,7 +17,8 @@ from cpm_dask.models.user.supports import joint_support, transform_onto
 from cpm_dask.models.user.transforms import Interval, Transform, rows_between
 from cpm_dask.numerics.arrays import Floats, Mask
 
-_PROBE_DRAWS = 256
+# A joint prior's draws must show its supports. SciPy takes a tenth of a second for some draws.
+_JOINT_PROBE_DRAWS, _PROBE_DRAWS = 256, 16
 
 
 class Block(NamedTuple):
@@ -64,7 +65,8 @@ class Space:
                     "a cpm_dask.Prior."
                 )
             self._marginals = {name: read_marginal(name, value) for name, value in prior.items()}
-        probe = self._draw(np.random.default_rng(0), _PROBE_DRAWS)
+        count = _JOINT_PROBE_DRAWS if self.joint else _PROBE_DRAWS
+        probe = self._draw(np.random.default_rng(0), count)
         for name in set(self.joint.support if self.joint else ()) - set(probe):
             raise ModelError(f'support names "{name}", but the parameters are {", ".join(probe)}.')
         self.blocks: list[Block] = []
@@ -80,7 +82,7 @@ class Space:
             )
             self.width += size
         self.low, self.high = (self._bounds(side) for side in ("low", "high"))
-        x = self.flatten(probe, "The prior", _PROBE_DRAWS)
+        x = self.flatten(probe, "The prior", count)
         self._lay_out(x)
         self._nudges = Nudges.from_draws(self.low, self.high, x)
         densities = [(b, self._marginals[b.name].density) for b in self.blocks if not self.joint]

@@ -82,6 +82,14 @@ class ClosedForms:
 
 
 @compiled
+def _inside(family: int, y: float) -> float:
+    """y, which loc and scale may have rounded onto a bound although x is clear of it."""
+    if Family.GAMMA <= family <= Family.BETA:
+        y = max(y, 5e-324)
+    return min(y, 1 - 2.0**-53) if family == Family.BETA else y
+
+
+@compiled
 def _term(family: int, y: float, a: float, b: float) -> float:
     if family == Family.LINEAR:
         return a * y
@@ -140,7 +148,7 @@ def _add_terms(x: Floats, runs: Integers, numbers: Floats, total: Floats) -> Non
                     terms -= 0.5 * ((x[row, j] - numbers[2, j]) * numbers[3, j]) ** 2
             else:
                 for j in range(start, stop):
-                    y = (x[row, j] - numbers[2, j]) * numbers[3, j]
+                    y = _inside(family, (x[row, j] - numbers[2, j]) * numbers[3, j])
                     terms += _term(family, y, numbers[0, j], numbers[1, j])
             total[row] += terms
 
@@ -155,6 +163,6 @@ def _write_slopes(x: Floats, runs: Integers, numbers: Floats, gradient: Floats) 
                     gradient[row, j] = (numbers[2, j] - x[row, j]) * numbers[3, j] * numbers[3, j]
             else:
                 for j in range(start, stop):
-                    y = (x[row, j] - numbers[2, j]) * numbers[3, j]
+                    y = _inside(family, (x[row, j] - numbers[2, j]) * numbers[3, j])
                     slope = _slope(family, y, numbers[0, j], numbers[1, j])
                     gradient[row, j] = slope * numbers[3, j]

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from cpm_dask.models.user.priors import Support
 from cpm_dask.numerics.arrays import Floats
 
 _PROBE_DRAWS = 16
+#: SciPy wraps their draws after it applies loc and scale, which takes them off their density.
+_WRAPPED_TOO_LATE = ("vonmises_line", "wrapcauchy")
 
 #: By SciPy's name for a family, in lower case, a function of the family's shape parameters.
 _CLOSED_FORMS: dict[str, Callable[..., ClosedForm]] = {
@@ -63,9 +66,14 @@ _CLOSED_FORMS |= {
 
 def read_univariate(name: str, prior: Any) -> Marginal:
     """A SciPy distribution that has a `support`."""
-    prior = copy.deepcopy(prior) if hasattr(prior, "rvs") else _own_copy(prior)
+    prior = _own_copy(prior)
 
     def sample(rng: Generator, count: int) -> Any:
+        if getattr(getattr(prior, "dist", None), "name", None) in _WRAPPED_TOO_LATE:
+            shapes = _old_parameters(prior)
+            loc, scale = shapes.pop("loc", 0.0), shapes.pop("scale", 1.0)
+            size = (count, *np.shape(low))
+            return loc + scale * prior.dist.rvs(**shapes, size=size, random_state=rng)
         if hasattr(prior, "rvs"):
             return prior.rvs(size=(count, *np.shape(low)), random_state=rng)
         return prior.sample((count,), rng=rng)
@@ -86,28 +94,42 @@ def read_univariate(name: str, prior: Any) -> Marginal:
         _require_whole_values(name, prior)
     elif isinstance(getattr(prior, "dist", None), type(stats.vonmises)) and np.isinf(low).all():
         support = _angle(name, prior)
-
-    def scipy_density(x: Floats) -> Floats:
-        return np.asarray(prior.logpmf(x) if is_discrete else prior.logpdf(x))
+    nudges = Nudges.from_draws(low, high, draws)
+    scipy_density = partial(_evaluate, prior.logpmf if is_discrete else prior.logpdf, nudges.centre)
 
     def log_density(x: Floats) -> Floats:
         terms = np.where(low == high, 0.0, scipy_density(x))
         return np.asarray(terms.reshape(len(x), -1).sum(axis=1))
 
-    nudges = Nudges.from_draws(low, high, draws)
-
     def gradient(x: Floats) -> Floats:
         steps = nudges(x)
-        ends = np.stack([x + steps, x - steps])
-        ahead, behind = scipy_density(ends)
-        return np.asarray((ahead - behind) / (ends[0] - ends[1]))
+        ahead, behind = np.split(scipy_density(np.concatenate([x + steps, x - steps])), 2)
+        return np.asarray((ahead - behind) / ((x + steps) - (x - steps)))
 
     density = _closed_form(prior, support, draws.astype(float), log_density)
     if density is None and support.kind == "interval" and not draws.shape[1:]:
-        _require_normalised(name, prior, support, draws)
+        _require_normalised(name, prior, scipy_density, support, draws)
     return Marginal(
         support, sample, density or Density(log_density, None if is_discrete else gradient)
     )
+
+
+def _evaluate(log_density: Callable[[Floats], Floats], centre: Floats, x: Floats) -> Floats:
+    """SciPy's log density, mended where its arithmetic fails at the very ends of the support."""
+    try:
+        values = np.asarray(log_density(x))
+    except OverflowError:
+        if len(x) == 1:
+            return np.full(x.shape, -np.inf)
+        return np.concatenate(
+            [_evaluate(log_density, centre, half) for half in np.array_split(x, 2)]
+        )
+    if (values < np.inf).all():
+        return values
+    # +inf is a point that loc and scale rounded onto a pole, and NaN is inf − inf far in a tail.
+    if (values == np.inf).any():
+        values = np.where(values == np.inf, log_density(x + 1e-14 * (centre - x)), values)
+    return np.where(values < np.inf, values, -np.inf)
 
 
 def _angle(name: str, prior: Any) -> Support:
@@ -130,13 +152,17 @@ def _require_whole_values(name: str, prior: Any) -> None:
         )
 
 
-def _require_normalised(name: str, prior: Any, support: Support, draws: Floats) -> None:
+def _require_normalised(
+    name: str, prior: Any, log_density: Callable[[Floats], Floats], support: Support, draws: Floats
+) -> None:
     """A family of the user's own may lack its constant or its bounds, and SciPy does not check."""
     kind = type(getattr(prior, "dist", prior))
     if kind.__module__.startswith("scipy.") and kind.__name__ != "CustomDistribution":
         return
     edges = np.unique(np.hstack([support.low, draws, support.high]))
-    parts = integrate.tanhsinh(prior.pdf, edges[:-1], edges[1:], rtol=1e-6, maxlevel=6)
+    parts = integrate.tanhsinh(
+        lambda x: np.exp(log_density(x)), edges[:-1], edges[1:], rtol=1e-6, maxlevel=6
+    )
     if abs(parts.integral.sum() - 1) > 0.01 + 10 * np.nansum(parts.error):
         raise ModelError(
             f'The density of "{name}" integrates to {parts.integral.sum():.3g} over its support, '
@@ -152,19 +178,19 @@ def _old_parameters(prior: Any) -> dict[str, Floats]:
 
 
 def _own_copy(value: Any) -> Any:
-    """A distribution of the new interface that shares no array with the user, who may change it.
+    """A distribution that shares no array with the user, who may change it later.
 
-    `copy.deepcopy` would turn any `Normal` into a standard one.
+    `copy.deepcopy` would turn any `Normal` into a standard one, and breaks `poisson_binom`.
     """
     if isinstance(value, dict):
         return {key: {} if key == "_method_cache" else _own_copy(v) for key, v in value.items()}
-    if isinstance(value, list):
-        return [_own_copy(part) for part in value]
-    if hasattr(value, "icdf") and hasattr(value, "support"):
+    if type(value) in (list, tuple):
+        return type(value)(_own_copy(part) for part in value)
+    if hasattr(value, "support") and (hasattr(value, "icdf") or hasattr(value, "kwds")):
         twin = object.__new__(type(value))
         vars(twin).update(_own_copy(vars(value)))
         return twin
-    return value.copy() if isinstance(value, np.ndarray) else value
+    return copy.deepcopy(value) if hasattr(value, "__array__") else value
 
 
 def _closed_form(
