@@ -7,7 +7,7 @@ import sys
 import sysconfig
 import threading
 from functools import cache, partial
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -72,6 +72,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return _blank, (type(value),), state, None, None, _restore_scipy_variable
         if type(value).__name__ == "poisson_binomial_frozen":  # It would load as an array of them.
             return partial(value.dist, **value.kwds), value.args
+        if isinstance(value, CodeType):  # cloudpickle hides the file's name, which errors show.
+            make, parts = self.dispatch_table[CodeType](value)
+            return make, tuple(value.co_filename if p == "<dynamic-code>" else p for p in parts)
         module = value if isinstance(value, ModuleType) else None
         if isinstance(value, FunctionType | type):
             module = sys.modules.get(value.__module__ or "")

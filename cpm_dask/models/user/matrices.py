@@ -13,8 +13,9 @@ from cpm_dask.models.user.transforms import Transform
 from cpm_dask.numerics.arrays import Floats, Mask
 from cpm_dask.numerics.compiler import compiled
 
-#: The least L_ii² of a matrix that is inside. The user's own factorisation of it cannot fail.
-_LEAST_PIVOT = 1e-12
+#: The largest trace of the inverse of a correlation matrix that is inside. It bounds the condition
+#: number, so that the user's own factorisation does not fail.
+_MOST_TRACE = 1e12
 
 
 @compiled
@@ -32,6 +33,24 @@ def cholesky(matrices: Floats) -> Floats:
                 else:
                     factors[number, i, i] = math.sqrt(rest) if rest > 0 else math.nan
     return factors
+
+
+@compiled
+def _are_clear(matrices: Floats) -> Mask:
+    """Whether each is positive definite, and its correlations are not singular to rounding."""
+    factors, size = cholesky(matrices), matrices.shape[1]
+    are_clear, column = np.empty(len(matrices), np.bool_), np.empty(size)
+    for number in range(len(matrices)):
+        trace = 0.0
+        for j in range(size):  # Column j of the factor's inverse, times σ_j.
+            for i in range(j, size):
+                rest = math.sqrt(matrices[number, j, j]) if i == j else 0.0
+                for k in range(j, i):
+                    rest -= factors[number, i, k] * column[k]
+                column[i] = rest / factors[number, i, i]
+                trace += column[i] ** 2
+        are_clear[number] = trace < _MOST_TRACE
+    return are_clear
 
 
 def diagonals(matrices: Floats) -> Floats:
@@ -86,16 +105,12 @@ class Correlation(Transform):
         slopes = diagonals(factors)[..., None] * (slopes - along[..., None] * factors)
         return np.asarray(self._rows(slopes[self._below]) * np.cosh(z) + np.tanh(z))
 
-    def _is_clear(self, matrices: Floats) -> Mask:
-        pivots = np.square(diagonals(cholesky(matrices)))
-        return np.asarray((pivots > _LEAST_PIVOT * diagonals(matrices)).all(axis=1))
-
     def is_inside(self, x: Floats) -> Mask:
-        return np.asarray(self._is_clear(self.stack(x)).reshape(len(x), self._count).all(axis=1))
+        return np.asarray(_are_clear(self.stack(x)).reshape(len(x), self._count).all(axis=1))
 
     def round_inwards(self, x: Floats) -> Floats:
         matrices = self.stack(x).copy()
-        matrices[~self._is_clear(matrices)] *= 1 - _LEAST_PIVOT / 100 * (1 - np.eye(self._size))
+        matrices[~_are_clear(matrices)] *= 1 - 0.01 / _MOST_TRACE * (1 - np.eye(self._size))
         return self._rows(matrices)
 
 

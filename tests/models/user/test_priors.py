@@ -5,9 +5,10 @@ from scipy import stats
 import cpm_dask as cpm
 from cpm_dask.models.user.directions import Angle, UnitVector
 from cpm_dask.models.user.matrices import Correlation, Covariance
+from cpm_dask.models.user.space import Space
 from cpm_dask.models.user.transforms import Increasing, Interval, Simplex
 from tests import problems
-from tests.statistical import assert_estimates, assert_evidence, reference, run_pairs
+from tests.statistical import assert_estimates, assert_evidence, assert_mean, reference, run_pairs
 
 BOUNDS = np.array([-np.inf, 0, -np.inf, 2]), np.array([np.inf, np.inf, 1, 5])
 
@@ -119,3 +120,38 @@ def test_a_statistic_cannot_take_a_parameters_name():
     model = cpm.Model({"x": stats.norm()}, lambda p: -(p["x"] ** 2), {"x": lambda p: p["x"]})
     with pytest.raises(cpm.ModelError, match="name of another"):
         cpm.adapt(model)
+
+
+def test_any_matrix_that_is_inside_or_was_drawn_can_be_factorised():
+    space, rng = Space({"r": cpm.LKJ(4, 0.02)}), np.random.default_rng(1)
+    drawn = space.sample(rng, 2000)
+    reached = space.from_free(8 * rng.standard_normal((2000, 6)), drawn)[0]
+    for x in (drawn, reached):
+        assert 0.1 < space.is_inside(x).mean() < 0.9
+    for x in (drawn, reached[space.is_inside(reached)]):
+        assert np.isfinite(np.linalg.cholesky(x.reshape(-1, 4, 4))).all()
+
+
+def test_a_sparse_dirichlets_draws_keep_their_tiny_shares():
+    x = Space({"w": stats.dirichlet([0.01] * 4)}).sample(np.random.default_rng(1), 20_000)
+    for bound in (1e-5, 1e-30, 1e-200):
+        for column in x.T:
+            assert_mean(column < bound, stats.beta.cdf(bound, 0.01, 0.03))
+
+
+@pytest.mark.parametrize(
+    ("prior", "kind"),
+    [
+        (stats.wishart(3, np.eye(2)), "covariance"),
+        (cpm.LKJ(3), "correlation"),
+        (stats.uniform_direction(3), "unit_vector"),
+        (stats.dirichlet([1, 2]), "simplex"),
+    ],
+)
+@pytest.mark.parametrize("is_declared", [True, False])
+def test_a_joint_priors_draws_show_a_thin_support(prior, kind, is_declared):
+    support = {"x": kind} if is_declared else {}
+    space = Space(
+        cpm.Prior(lambda rng, n: {"x": prior.rvs(size=n, random_state=rng)}, abs, support)
+    )
+    assert space.blocks[0].support.kind == kind

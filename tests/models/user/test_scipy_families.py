@@ -82,7 +82,7 @@ def check_law(prior, points=6000):
     if getattr(getattr(prior, "dist", None), "name", None) != "vonmises":  # Its cdf has no end.
         middle = np.searchsorted(np.cumsum(masses), 0.5)
         below = masses[: middle + 1].sum()
-        assert prior.cdf(x[middle]) == pytest.approx(below, abs=48 / points)
+        assert prior.cdf(x[[middle]])[0] == pytest.approx(below, abs=48 / points)
     return x, masses
 
 

@@ -98,7 +98,9 @@ def test_a_likelihood_that_raises_shows_the_draw(check):
     def log_likelihood(p):
         return np.linalg.cholesky(3 - p["x"][:, None, None])[:, 0, 0]
 
-    with pytest.raises(cpm.ModelError, match=r"(?s)raised an error at x = [3-9]\..*LinAlgError"):
+    with pytest.raises(
+        cpm.ModelError, match=r"(?s)raised an error at x = [3-9]\..*workers\.py.*LinAlgError"
+    ):
         check(cpm.Model({"x": stats.norm()}, log_likelihood), {})
 
 
