@@ -83,4 +83,4 @@ def _sums(values: Floats) -> Floats:
     if len(flat) <= _MOST_NUMBERS:
         return np.asarray(flat) if len(flat) else np.zeros(1)
     places = np.arange(len(flat))
-    return np.bincount(places % _MOST_NUMBERS, flat * (1.5 + np.sin(places)))
+    return np.bincount(places % _MOST_NUMBERS, flat * (1.5 + np.sin(places))).astype(float)

@@ -167,7 +167,9 @@ def _wishart(name: str, prior: Any) -> Marginal:
         bartlett = np.tril(rng.standard_normal((count, size, size)))
         diagonals(bartlett)[:] = np.sqrt(rng.chisquare(degrees - np.arange(size), (count, size)))
         roots = factor @ bartlett
-        return times_transpose(np.linalg.inv(roots.swapaxes(1, 2)) if is_inverse else roots)
+        if is_inverse:
+            roots = np.linalg.inv(roots.swapaxes(1, 2))
+        return times_transpose(roots)
 
     def log_density(x: Floats) -> Floats:
         traces = np.einsum("ij,nij->n", rate, np.linalg.inv(x) if is_inverse else x)
