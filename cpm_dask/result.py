@@ -14,7 +14,7 @@ from cpm_dask.errors import InputError
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
 from cpm_dask.views import export, text
-from cpm_dask.views.frames import Summary
+from cpm_dask.views.frames import NotedFrame
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,6 +38,16 @@ class Result:
     def name(self) -> str:
         """The run's name."""
         return self._facts.name
+
+    @property
+    def trusted(self) -> bool:
+        """The verdict: False if any of `warnings` stands."""
+        return self._findings.trusted
+
+    @property
+    def doubtful(self) -> dict[str, str]:
+        """The statistics whose own rows are marked, each with the code of its mark."""
+        return dict(self._findings.doubtful)
 
     @property
     def unbiased(self) -> bool:
@@ -70,16 +80,20 @@ class Result:
         The interval bounds the Monte Carlo error of the posterior mean, at 95%. For the range of
         the parameter itself, see `credible_intervals`.
         """
-        table = Summary(self._study.frame(self._findings.table, list(COLUMNS)))
-        table.attrs["note"] = INTERVAL_NOTE
-        return table
+        table = self._study.frame(self._findings.table, list(COLUMNS))
+        return self._noted(table, note=INTERVAL_NOTE, doubtful=self.doubtful)
+
+    def _noted(self, table: pd.DataFrame, **attrs: Any) -> pd.DataFrame:
+        noted, verdict = NotedFrame(table), ": ".join(text.verdict(self._findings.to_json(0)))
+        noted.attrs = {**table.attrs, "verdict": verdict, **attrs}
+        return noted
 
     def credible_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Central posterior intervals and medians, from the histograms: consistent, not unbiased.
 
-        A bound is NaN where the statistic has no histogram, or it does not reach that far.
+        `attrs["approximate"]` names the statistics whose histogram is missing or ends too soon.
         """
-        return self._study.credible_intervals(level)
+        return self._noted(self._study.credible_intervals(level))
 
     def histogram(self, statistic: str) -> pd.DataFrame:
         """A marginal: each cell's edges, and its unbiased probability and density with errors."""
@@ -106,7 +120,8 @@ class Result:
 
         Choosing them by looking at these same pairs forfeits the guarantee.
         """
-        return Summary(self._study.reestimate(self._study.window(burn_in, length)))
+        table = self._study.reestimate(self._study.window(burn_in, length))
+        return self._noted(table, note=INTERVAL_NOTE)
 
     def variance_time(self, statistic: str, max_pairs: int | None = 1000) -> pd.DataFrame:
         """A pair's variance, seconds and their product, over a grid of burn-ins and lengths."""
@@ -138,7 +153,7 @@ class Result:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON object: estimates, log_evidence, pairs, unbiased and warnings."""
+        """The JSON object: the verdict, the estimates, the log evidence, and their diagnostics."""
         return self._findings.to_json()
 
     def to_xarray(self) -> "xr.Dataset":

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpm_dask.analysis.lane_rule import Average
+from cpm_dask.analysis.marks import mark_statistics
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.analysis.running_sums import RunningSums
-from cpm_dask.analysis.warnings import BREAK_THE_GUARANTEE, RunWarning, cautions
+from cpm_dask.analysis.warnings import BREAK_THE_GUARANTEE, FEWEST_PAIRS, RunWarning, find_warnings
+from cpm_dask.analysis.weights import WeightDiagnostics
 from cpm_dask.numerics.arrays import Floats
 
 COLUMNS = {
@@ -44,23 +46,38 @@ class Estimates(NamedTuple):
     warnings: list[RunWarning]
     meeting_times: Counter[int]
     log_z_spread: float
+    #: A code of `MARKS` for each statistic whose own row is in doubt.
+    doubtful: dict[str, str]
+    weights: dict[str, WeightDiagnostics]
+
+    @property
+    def trusted(self) -> bool:
+        """The verdict: whether no warning stands."""
+        return not self.warnings
 
     @property
     def unbiased(self) -> bool:
         """Whether the guarantee holds."""
-        return not any(caution.code in BREAK_THE_GUARANTEE for caution in self.warnings)
+        return not any(warning.code in BREAK_THE_GUARANTEE for warning in self.warnings)
 
     def to_json(self, most: int | None = None) -> dict[str, Any]:
         """The JSON object, with at most `most` estimates. What is not finite is null."""
         rows = zip(self.names, self.table[:most].tolist(), strict=False)
+        shown = ("draws", "ess", "largest_share", "tail_index")
         return {
+            "trusted": self.trusted,
             "estimates": {
                 name: _finite(dict(zip(COLUMNS, row, strict=True))) for name, row in rows
             },
             "log_evidence": _finite(self.log_evidence._asdict()),
             "pairs": dict(self.pairs),
             "unbiased": self.unbiased,
-            "warnings": [caution._asdict() for caution in self.warnings],
+            "doubtful": dict(self.doubtful),
+            "weights": {
+                name: _finite({key: getattr(level, key) for key in shown})
+                for name, level in self.weights.items()
+            },
+            "warnings": [warning._asdict() for warning in self.warnings],
         }
 
 
@@ -76,12 +93,14 @@ def interval_table(average: Average, sd: Floats) -> Floats:
 
 def compute_estimates(facts: RunState, tally: RunningSums) -> Estimates:
     """Apply the lane rule."""
-    roster, statistics = facts.roster, facts.statistics
+    roster, statistics, schedule = facts.roster, facts.statistics, facts.schedule
     weights = roster.weights(facts.pair_seconds)
     average = tally.moments.average(weights)
     names: tuple[str, ...] = ()
     table = np.empty((0, len(COLUMNS)))
-    if statistics is not None and average.pairs:
+    doubtful: dict[str, str] = {}
+    diagnostics = tally.weight_diagnostics(schedule.particles) if schedule else {}
+    if statistics and schedule and average.pairs:
         names, count = statistics.names, len(statistics.names)
         offsets, squares = average.mean[:count], average.mean[count:]
         with np.errstate(invalid="ignore"):  # A negative estimate of a variance gives NaN.
@@ -89,6 +108,15 @@ def compute_estimates(facts: RunState, tally: RunningSums) -> Estimates:
         sd[np.abs(squares - offsets**2) <= 1e-14 * squares] = 0.0
         means = Average(statistics.centre + offsets, average.mcse[:count], average.pairs)
         table = interval_table(means, sd)
+        tests = {"dominant_pair", "skewed_estimates"}
+        # With conditional SMC, the few unconditional sweeps are no check on the chain.
+        if "sweeps" in diagnostics and schedule.pimh_probability == 1:
+            tests.add("estimates_disagree")
+        marks = mark_statistics(
+            statistics, tally, average, tests if average.pairs >= FEWEST_PAIRS else set()
+        )
+        table[:, 2:4] += marks.widening
+        doubtful = {names[column]: code for column, code in marks.codes.items()}
     (value,), (error,), _ = tally.evidence.average(weights)
     evidence = Evidence(math.nan, math.nan)
     if value > 0:
@@ -102,7 +130,9 @@ def compute_estimates(facts: RunState, tally: RunningSums) -> Estimates:
             "cancelled": len(roster.open) if facts.has_ended else 0,
             "failed": len(roster.failed) + len(tally.lost),
         },
-        warnings=cautions(facts, tally, average),
+        warnings=find_warnings(facts, tally, diagnostics, doubtful),
+        doubtful=doubtful,
+        weights=diagnostics,
         meeting_times=tally.meeting_times.copy(),
         log_z_spread=tally.log_z_spread,
     )

@@ -116,8 +116,7 @@ class FinishedRun:
         """`Result.histogram`."""
         if (marginal := self._marginal(self.column(name))) is None:
             raise InputError(
-                f'"{name}" has no histogram. They are kept for the first 256 statistics that are '
-                "not mostly one value."
+                f'"{name}" has no histogram. They are kept for 256 of the statistics that vary.'
             )
         return pd.DataFrame(marginals.bars(*marginal))
 
@@ -125,22 +124,37 @@ class FinishedRun:
         """`Result.credible_intervals`."""
         if not 0 < real_number("level", level) < 1:
             raise InputError(f"level must lie strictly between 0 and 1, not {level}.")
-        rows = [self.credible_interval(column, level) for column in range(len(self.findings.names))]
-        return self.frame(np.reshape(rows, (-1, 3)), ["credible_lower", "median", "credible_upper"])
+        names = self.findings.names
+        rows = [self.credible_interval(column, level) for column in range(len(names))]
+        bounds = np.reshape([row for row, _ in rows], (-1, 3))
+        table = self.frame(bounds, ["credible_lower", "median", "credible_upper"])
+        rough = [name for name, (_, is_read) in zip(names, rows, strict=True) if not is_read]
+        table.attrs["approximate"] = rough
+        if rough:
+            table.attrs["note"] = (
+                f"{len(rough):,} of the credible intervals, such as that of {rough[0]!r}, are "
+                "approximate: extrapolated where the histogram ends too soon, or, without a "
+                "histogram, the widest that the mean and sd allow."
+            )
+        return table
 
-    def credible_interval(self, column: int, level: float) -> Floats:
-        """One statistic's lower bound, median and upper bound."""
-        if self.findings.table[column, -1] == 0:
-            return np.full(3, self.findings.table[column, 0])
-        if (marginal := self._marginal(column)) is None:
-            return np.full(3, np.nan)
-        is_integer = self.sampled()[0].kinds[column] != "continuous"
-        return np.array(
-            [
-                marginals.quantile(marginal[0], marginal[1], point, is_integer=is_integer)
-                for point in ((1 - level) / 2, 0.5, (1 + level) / 2)
-            ]
-        )
+    def credible_interval(self, column: int, level: float) -> tuple[Floats, bool]:
+        """One statistic's lower bound, median and upper bound; and if its histogram has them."""
+        mean, mcse, *_, sd = self.findings.table[column]
+        if sd == 0:
+            return np.full(3, mean), True
+        points, marginal = ((1 - level) / 2, 0.5, (1 + level) / 2), self._marginal(column)
+        is_integer = self.sampled()[0].kinds[column] in ("integer", "indicator")
+        values, are_read = np.full(3, np.nan), np.zeros(3, bool)
+        for place, point in enumerate(points if marginal else ()):
+            assert marginal is not None
+            found = marginals.quantile(marginal[0], marginal[1], point, is_integer=is_integer)
+            values[place], are_read[place] = found
+        if np.isnan(sd):  # Its square came out negative, so the pairs' own spread stands in.
+            sd = np.nan_to_num(mcse) * np.sqrt(self.counted)
+        least, most = np.transpose([marginals.quantile_bounds(mean, sd, point) for point in points])
+        rough = np.where(np.isnan(values), [least[0], mean, most[2]], np.clip(values, least, most))
+        return np.sort(np.where(are_read, values, rough)), bool(are_read.all())
 
     def total_variation_bound(self) -> pd.Series:
         """`Result.total_variation_bound`."""

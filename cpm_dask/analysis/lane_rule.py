@@ -49,6 +49,8 @@ class Roster:
     #: The lane of each pair that was handed out and has not ended.
     open: dict[int, int] = field(default_factory=dict)
     failed: dict[int, Failure] = field(default_factory=dict)
+    #: For open pairs that are slow to meet, the latest step at which they were known to be apart.
+    apart: dict[int, int] = field(default_factory=dict)
 
     @property
     def is_exhausted(self) -> bool:
@@ -110,6 +112,7 @@ class Roster:
             **vars(self),
             "lanes": [asdict(lane) for lane in self.lanes],
             "open": {str(index): lane for index, lane in self.open.items()},
+            "apart": {str(index): step for index, step in self.apart.items() if index in self.open},
             "failed": {str(index): failure._asdict() for index, failure in self.failed.items()},
         }
 
@@ -122,6 +125,7 @@ class Roster:
             started=data["started"],
             lanes=[Lane(**lane) for lane in data["lanes"]],
             open={int(index): lane for index, lane in data["open"].items()},
+            apart={int(index): step for index, step in data.get("apart", {}).items()},
             failed={int(index): Failure(**entry) for index, entry in data["failed"].items()},
         )
 

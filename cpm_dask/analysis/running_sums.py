@@ -1,12 +1,13 @@
 """Running sums over a run's records. The collector and `load` both count pairs with this."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 
 from cpm_dask.analysis.lane_rule import LaneMeans, Roster
-from cpm_dask.analysis.records import COLUMN, FIELDS, HEADER, index_of
+from cpm_dask.analysis.records import COLUMN, FIELDS, HEADER, index_of, vector_columns
+from cpm_dask.analysis.weights import WeightDiagnostics, WeightSums
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.statistics import Statistics
 
@@ -20,6 +21,12 @@ class RunningSums:
         #: Each statistic's mean and mean square, about its centre.
         self.moments = LaneMeans(2 * count)
         self.lowest, self.highest = np.full(count, np.inf), np.full(count, -np.inf)
+        #: The sum of cubed deviations of each statistic's estimates.
+        self.cubes = np.zeros(count)
+        #: Σ Z F / Σ Z over all sweeps, about the centre; and the log of that Σ Z.
+        self.weighted_means, self._log_total = np.zeros(count), -math.inf
+        self._weights: dict[str, WeightSums] = defaultdict(WeightSums)
+        self._columns = vector_columns(count)
         #: The evidence, in units of exp(`log_unit`).
         self.evidence, self.log_unit = LaneMeans(1), -math.inf
         self.meeting_times: Counter[int] = Counter()
@@ -38,6 +45,7 @@ class RunningSums:
         moments = record[HEADER : HEADER + 2 * len(self._centre)].copy()
         offsets = moments[: len(self._centre)]
         offsets -= self._centre
+        self._add_cubes(offsets)
         self.moments.add(stratum, moments)
         np.minimum(self.lowest, offsets, out=self.lowest)
         np.maximum(self.highest, offsets, out=self.highest)
@@ -47,6 +55,36 @@ class RunningSums:
         if header["sweeps"]:
             self._add_evidence(stratum, header["log_evidence"])
             self._add_log_z(header)
+            if header["log_evidence"] > -math.inf:
+                self._add_weights(record, header)
+
+    def _add_cubes(self, offsets: Floats) -> None:
+        """Welford's recursion for the third moment, from the first two before this pair."""
+        before, count = self.moments.pairs, len(offsets)
+        change = (offsets - self.moments.pooled[:count]) / (before + 1)
+        squares = change * change * (before + 1) * before * (before - 1)
+        with np.errstate(over="ignore", invalid="ignore"):  # Past 1e100, skewness goes untested.
+            self.cubes += change * (squares - 3 * self.moments.deviations[:count])
+
+    def _add_weights(self, record: Floats, header: dict[str, float]) -> None:
+        log_sum = header["log_evidence"] + math.log(header["sweeps"])
+        if not header["sweep_ess"]:  # A store of format 1 knows only each pair's sum.
+            self._weights["pairs"].add(log_sum, 1.0, np.array([log_sum]))
+            return
+        vector = {name: record[part] for name, part in self._columns.items()}
+        self._weights["sweeps"].add(log_sum, header["sweep_ess"], vector["largest_log_z"])
+        self._weights["particles"].add(
+            log_sum, header["particle_ess"], vector["largest_log_weights"]
+        )
+        self._log_total = float(np.logaddexp(self._log_total, log_sum))
+        change = vector["weighted_estimate"] - self._centre - self.weighted_means
+        self.weighted_means += math.exp(log_sum - self._log_total) * change
+
+    def weight_diagnostics(self, particles: int) -> dict[str, WeightDiagnostics]:
+        """Of the "sweeps", and of their "particles", of which each sweep has this many."""
+        sweeps = int(self.totals["sweeps"])
+        draws = {"pairs": self.moments.pairs, "sweeps": sweeps, "particles": sweeps * particles}
+        return {name: sums.diagnose(draws[name]) for name, sums in self._weights.items()}
 
     def _add_evidence(self, stratum: int, log_evidence: float) -> None:
         """Z is averaged, and not its logarithm, for only Z is unbiased."""

@@ -37,6 +37,9 @@ def _storage_options(context: click.Context, option: click.Parameter, text: str 
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+strict_option = click.option(
+    "--strict", is_flag=True, help="Exit with code 3 if the result is not trusted."
+)
 storage_option = click.option(
     "--storage-options",
     metavar="JSON",
@@ -56,6 +59,7 @@ run_options = _together(
     click.option("--pairs", type=int, help="Coupled pairs to run, in all."),
     storage_option,
     json_option,
+    strict_option,
     click.option("--workers", type=int, help="Workers to start here. Default: one for each core."),
     click.option("--dashboard-address", metavar="HOST:PORT", help="Default: 127.0.0.1:8787."),
     scheduler_options,

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from cpm_dask.cli.options import json_option, storage_option
+from cpm_dask.cli.options import json_option, storage_option, strict_option
 from cpm_dask.errors import InputError
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
     from cpm_dask.result import Result
+
+UNTRUSTED = 3
 
 
 def show(renderable: "RenderableType") -> None:
@@ -43,6 +45,7 @@ def _write(path: str, write: Callable[[str], None]) -> None:
 @click.command()
 @click.argument("store")
 @json_option
+@strict_option
 @click.option("--all", "every_row", is_flag=True, help="Print every row of a long table.")
 @click.option("--csv", metavar="FILE", help="Also write the estimates as CSV.")
 @click.option("--netcdf", metavar="FILE", help="Also write them, and each pair's, as netCDF.")
@@ -50,6 +53,7 @@ def _write(path: str, write: Callable[[str], None]) -> None:
 def summary(
     store: str,
     as_json: bool,
+    strict: bool,
     every_row: bool,
     csv: str | None,
     netcdf: str | None,
@@ -65,6 +69,8 @@ def summary(
         if path is not None:
             _write(path, write)
     print_result(result, as_json=as_json, every_row=every_row)
+    if strict and not result.trusted:
+        raise click.exceptions.Exit(UNTRUSTED)
 
 
 @click.command()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cpm_dask.cli.options import connected, run_options
-from cpm_dask.cli.results import print_result
+from cpm_dask.cli.results import UNTRUSTED, print_result
 from cpm_dask.errors import InputError
 from cpm_dask.service.client.forkserver import start_forkserver
 
@@ -64,7 +64,11 @@ def _prepare_workers(options: dict[str, Any], *modules: str) -> None:
 def _start_and_follow(options: dict[str, Any], start: Callable[["Client | None"], "Run"]) -> None:
     from cpm_dask.service.client.api import follow
 
-    as_json, detaches = options.pop("as_json"), options.pop("detach")
+    as_json, detaches, strict = (options.pop(name) for name in ("as_json", "detach", "strict"))
+    if detaches and strict:
+        raise InputError(
+            "--detach waits for no verdict. Use `cpm-dask summary STORE --strict` later."
+        )
     if detaches and options["scheduler"] is None:
         raise InputError(
             "--detach needs --scheduler: a cluster started here ends with this command."
@@ -85,3 +89,5 @@ def _start_and_follow(options: dict[str, Any], start: Callable[["Client | None"]
         print_result(result, as_json=as_json)
     if was_interrupted:
         raise click.exceptions.Exit(INTERRUPTED)
+    if strict and not result.trusted:
+        raise click.exceptions.Exit(UNTRUSTED)

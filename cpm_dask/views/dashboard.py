@@ -186,7 +186,7 @@ class Page:
         names, findings = self._names, run.findings
         if not names:
             self._convergence.show(None, np.empty((0, 6)))
-            self._table.text = markup.wrap(markup.parts.page_of_estimates({}, None, ""))
+            self._table.text = markup.wrap(markup.parts.page_of_estimates({}, {}, None, ""))
             return
         column = names.index(self._statistic.value) if self._statistic.value in names else 0
         self._convergence.show(names[column], run.convergence(column))
@@ -200,7 +200,9 @@ class Page:
                 "follows the chosen statistic."
             )
         self._table.text = markup.wrap(
-            markup.parts.page_of_estimates(rows["estimates"], names[column], shortened)
+            markup.parts.page_of_estimates(
+                rows["estimates"], findings.doubtful, names[column], shortened
+            )
         )
 
     def _show_run(self, run: LiveRun) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cpm_dask.analysis.estimates import COLUMNS
 from cpm_dask.analysis.finished_run import FinishedRun
+from cpm_dask.analysis.marks import MARKS
 from cpm_dask.errors import InputError
 
 _INTERVAL = "95% Monte Carlo error of the mean (not a credible interval)"
@@ -24,12 +25,15 @@ def as_text(name: str) -> str:
 
 
 def csv_bytes(study: FinishedRun) -> bytes:
-    """The summary in full precision, in UTF-8."""
-    names, buffer = study.sampled()[0].names, io.StringIO()
-    csv.writer(buffer).writerow(["statistic", *COLUMNS, "interval"])
+    """The summary in full precision, in UTF-8, with the verdict and each row's doubts."""
+    names, buffer, findings = study.sampled()[0].names, io.StringIO(), study.findings
+    csv.writer(buffer).writerow(["statistic", *COLUMNS, "interval", "trusted", "doubt"])
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
-    for name, row in zip(names, study.findings.table.tolist(), strict=True):
-        writer.writerow([as_text(name), *("" if math.isnan(x) else x for x in row), _INTERVAL])
+    general = [warning.code for warning in findings.warnings if warning.code not in MARKS]
+    for name, row in zip(names, findings.table.tolist(), strict=True):
+        numbers = ("" if math.isnan(value) else value for value in row)
+        doubt = " ".join([*general, findings.doubtful.get(name, "")]).strip()
+        writer.writerow([as_text(name), *numbers, _INTERVAL, str(findings.trusted), doubt])
     return buffer.getvalue().encode(errors="backslashreplace")
 
 

@@ -1,20 +1,28 @@
-"""The summary's DataFrame."""
+"""DataFrames that explain themselves when they are shown."""
 
+import html
 import textwrap
 
 import pandas as pd
 
-from cpm_dask.analysis.estimates import INTERVAL_NOTE
 
+class NotedFrame(pd.DataFrame):  # type: ignore[misc]
+    """Shown between its `attrs` "verdict" and "note", with a column for "doubtful" rows if any.
 
-class Summary(pd.DataFrame):  # type: ignore[misc]
-    """A DataFrame that says, when it is shown, what its interval is. Its slices are plain ones."""
+    The data stay all floats. Its slices are plain DataFrames.
+    """
+
+    def _marked(self) -> pd.DataFrame:
+        plain, marks = pd.DataFrame(self), self.attrs.get("doubtful")
+        return plain.assign(doubt=[marks.get(name, "") for name in self.index]) if marks else plain
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{textwrap.fill(INTERVAL_NOTE, 80)}"
+        above, below = (textwrap.fill(self.attrs.get(key, ""), 80) for key in ("verdict", "note"))
+        return "\n\n".join(filter(None, [above, repr(self._marked()), below]))
 
     def _repr_html_(self) -> str | None:
-        if (table := super()._repr_html_()) is None:
+        if (table := self._marked()._repr_html_()) is None:
             return None
-        note = f"<small>{INTERVAL_NOTE}</small>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{note}</div>'
+        above, below = (html.escape(self.attrs.get(key, "")) for key in ("verdict", "note"))
+        parts = f"<b>{above}</b>{table}<small>{below}</small>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{parts}</div>'

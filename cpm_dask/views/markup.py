@@ -58,6 +58,8 @@ templates.globals.update(
     endings=ENDINGS,
     headings=text.HEADINGS,
     interval_note=text.NOTE,
+    verdict=text.verdict,
+    marks_key=text.marks_key,
     tiles=_tiles,
     counted=text.counted,
     current_step=text.current_step,

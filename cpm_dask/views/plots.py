@@ -31,7 +31,7 @@ def _histogram(study: FinishedRun, name: str | None) -> Figure:
     if name is None:
         name = statistics.names[statistics.binned[0] if len(statistics.binned) else 0]
     cells, column = study.histogram(name), study.column(name)
-    credible = study.credible_interval(column, 0.95)
+    credible, _ = study.credible_interval(column, 0.95)
     return histogram.histogram(name, cells, study.findings.table[column], credible)
 
 

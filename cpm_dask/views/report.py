@@ -104,11 +104,12 @@ def _further_columns(study: FinishedRun) -> tuple[dict[str, list[str]], list[str
     """The columns that need histograms or traces, and what the reader should know of them."""
     extra, notes = {}, []
     try:
-        bounds = study.credible_intervals(0.95).to_numpy()
+        intervals = study.credible_intervals(0.95)
+        bounds = intervals.to_numpy()
         spreads = study.findings.table[:, -1]
         extra["95% credible interval"] = list(map(_interval, bounds[:, 0], bounds[:, 2], spreads))
-        if np.isnan(bounds).any():
-            notes.append("A credible bound is missing where no histogram was kept that reaches it.")
+        if intervals.attrs["approximate"]:
+            notes.append(intervals.attrs["note"])
     except StoreError as error:
         notes.append(f"No credible intervals. {error}")
     try:
@@ -122,8 +123,6 @@ def _further_columns(study: FinishedRun) -> tuple[dict[str, list[str]], list[str
 
 
 def _interval(lower: float, upper: float, sd: float) -> str:
-    if math.isnan(lower) and math.isnan(upper):
-        return "-"
     if lower.is_integer() and upper.is_integer():
         return f"{lower:z.0f} to {upper:z.0f}"
     return f"{text.rounded(lower, sd / 2)} to {text.rounded(upper, sd / 2)}"
@@ -138,5 +137,11 @@ def _health(study: FinishedRun) -> dict[str, str]:
         "seconds a pair": f"{pairs['seconds'].mean():.3g}",
     }
     if not math.isnan(spread := study.findings.log_z_spread):
-        health["sd of log Z"] = f"{spread:.2g} (1 or less is healthy)"
+        health["sd of log Z"] = f"{spread:.2g}"
+    for name, level in study.findings.weights.items():
+        tail = "" if math.isnan(level.tail_index) else f", tail index {level.tail_index:z.2f}"
+        health[f"weights of {name}"] = (
+            f"ESS {level.ess:,.0f} of {level.draws:,}, "
+            f"largest {100 * level.largest_share:.2g}%{tail}"
+        )
     return health

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rich import box
@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cpm_dask.analysis.estimates import Estimates
+from cpm_dask.analysis.marks import MARKS
 from cpm_dask.analysis.run_state import ENDINGS, RunState
 
 MOST_ROWS = 40
@@ -57,15 +58,40 @@ def estimate_cells(row: Mapping[str, float | None]) -> tuple[str, str, str, str]
     return mean, mcse, interval, "-" if row["sd"] is None else f"{row['sd']:.3g}"
 
 
-def estimates_table(estimates: Mapping[str, Mapping[str, float | None]]) -> Table:
-    """The estimates of a JSON object."""
+def verdict(answer: Mapping[str, Any]) -> tuple[str, str]:
+    """The verdict of a JSON object or a status in a few words, and the reason for it."""
+    is_running = answer.get("phase", ENDINGS[0]) not in ENDINGS
+    codes = [entry["code"] for entry in answer["warnings"]]
+    if not codes:
+        return "Trusted" + " so far" * is_running, "no warning stands."
+    reason = f"{', '.join(codes)}."
+    if MARKS.keys() >= set(codes):
+        count = sum(code in codes for code in answer["doubtful"].values())
+        which = "1 marked statistic" if count == 1 else f"{count:,} marked statistics"
+        reason = f"the doubt is about {which}, and the other rows are sound."
+    return "Not trusted" + " yet" * is_running, reason
+
+
+def marks_key(names: Iterable[str], doubtful: Mapping[str, str]) -> str:
+    """What the marks on these rows mean; empty if they have none."""
+    used = {doubtful.get(name) for name in names}
+    return " ".join(f"{code}: {meaning}." for code, meaning in MARKS.items() if code in used)
+
+
+def estimates_table(
+    estimates: Mapping[str, Mapping[str, float | None]], doubtful: Mapping[str, str]
+) -> RenderableType:
+    """The estimates of a JSON object, with a column for their marks if they have any."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column(HEADINGS[0], overflow="fold")
     for heading in HEADINGS[1:]:
         table.add_column(heading, justify="right", overflow="fold")
+    if key := marks_key(estimates, doubtful):
+        table.add_column("doubt", style="yellow", overflow="fold")
     for name, row in estimates.items():
-        table.add_row(Text(printable(name)), *estimate_cells(row))
-    return table
+        marks = [doubtful[name]] if name in doubtful else []
+        table.add_row(Text(printable(name)), *estimate_cells(row), *marks)
+    return Group(table, Text(key, "yellow")) if key else table
 
 
 def pair_counts(pairs: Mapping[str, int]) -> str:
@@ -84,8 +110,10 @@ def completed_share(status: Mapping[str, Any]) -> float:
 def settings_line(facts: RunState) -> str:
     """The settings that matter most."""
     names = ("seed", "method", "particles", "pimh_probability", "burn_in", "length", "lag")
-    used = facts.settings
-    return "Settings: " + ", ".join(f"{n}={used[n]}" for n in names if used[n] is not None)
+    used = {name: facts.settings.get(name) for name in (*names, "reference")}
+    return "Settings: " + ", ".join(
+        f"{n}={value}" for n, value in used.items() if value is not None
+    )
 
 
 def counted(count: int, noun: str) -> str:
@@ -149,6 +177,12 @@ def progress_line(status: Mapping[str, Any]) -> str:
     return printable("; ".join(clauses))
 
 
+def verdict_line(answer: Mapping[str, Any]) -> Text:
+    """The `verdict`, in colour."""
+    words, reason = verdict(answer)
+    return Text.assemble((words, "bold green" if answer["trusted"] else "bold red"), f": {reason}")
+
+
 def warning_lines(warnings: list[dict[str, str]]) -> list[RenderableType]:
     """One paragraph for each warning."""
     return [
@@ -167,7 +201,8 @@ def describe_run(
     for heading, notice in notices(status):
         parts.append(Text.assemble((f"{heading}: ", "bold yellow"), printable(notice)))
     if status["estimates"]:
-        parts.append(estimates_table(dict(list(status["estimates"].items())[:most])))
+        rows = dict(list(status["estimates"].items())[:most])
+        parts = [verdict_line(status), *parts, estimates_table(rows, status["doubtful"])]
         if len(status["estimates"]) > most:
             parts.append(Text(f"... only the first {most} statistics are shown."))
         parts.append(Text(NOTE, "dim"))
@@ -184,10 +219,12 @@ def describe_result(
     guarantee = "unbiased" if findings.unbiased else "not guaranteed to be unbiased"
     heading = f"{pair_counts(findings.pairs)} in {duration(facts.elapsed)}; {guarantee}"
     parts: list[RenderableType] = [
-        Text.assemble((f"Run {printable(facts.name)}", "bold"), f": {heading}")
+        verdict_line(answer),
+        Text.assemble((f"Run {printable(facts.name)}", "bold"), f": {heading}"),
+        *warning_lines(answer["warnings"]),
     ]
     if findings.names:
-        parts += ["", estimates_table(answer["estimates"])]
+        parts += ["", estimates_table(answer["estimates"], findings.doubtful)]
         if (hidden := len(findings.names) - len(answer["estimates"])) > 0:
             parts.append(Text(f"... and {hidden:,} more: see summary() or summary --all."))
         parts += ["", Text(NOTE, "dim")]
@@ -195,7 +232,7 @@ def describe_result(
         value, error = findings.log_evidence
         parts.append(Text(f"Log evidence: {rounded(value, error)} (mcse {rounded(error, error)})"))
     parts += [Text(settings_line(facts)), Text(f"Store: {printable(store)}")]
-    return Group(*parts, *warning_lines(answer["warnings"]))
+    return Group(*parts)
 
 
 def plain(renderable: RenderableType) -> str:

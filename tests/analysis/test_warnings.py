@@ -27,7 +27,7 @@ def test_a_sampler_too_weak_for_its_target_is_always_flagged(seed):
     )
     (message,) = [c.message for c in findings.warnings if c.code == "log_z_variable"]
     assert "not to be trusted" in message
-    assert "Raise particles" in message
+    assert "Run it again with particles=" in message
 
 
 def test_sweeps_that_agree_on_a_wrong_z_are_flagged():

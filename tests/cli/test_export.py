@@ -29,6 +29,7 @@ def test_exports_hold_the_very_numbers_and_names(result, tmp_path):
 
     table = pd.read_csv(csv, index_col="statistic", dtype=str)
     assert list(table.index) == ["x", *(f"'{n}" if n == "=1+1" else n for n in NAMES)]
+    del table["trusted"], table["doubt"]
     assert table.pop("interval").str.contains("not a credible interval").all()
     assert table.map(float).to_dict("list") == result.summary().to_dict("list")
 

@@ -13,6 +13,7 @@ from cpm_dask.numerics.compiler import compiled, compiled_fast
 from cpm_dask.sampling.statistics import CELLS, Statistics
 
 MOST_HISTOGRAMS = 256
+_MOST_ATOMS = 12  # In one histogram. Each takes two of its edges.
 
 
 def add_moments(
@@ -41,8 +42,15 @@ def fit_statistics(names: tuple[str, ...], values: Floats) -> Statistics:
     centre = ordered[len(ordered) // 2].copy()
     kinds = tuple(_kind(column) for column in ordered.T)
     binned = [index for index, kind in enumerate(kinds) if kind in ("continuous", "integer")]
-    binned = binned[:MOST_HISTOGRAMS]
-    edges = [_edges(ordered[:, index], kinds[index] == "integer") for index in binned]
+    varies = ordered[0] < ordered[-1]
+    binned += [index for index, kind in enumerate(kinds) if kind == "spike" and varies[index]]
+    binned = sorted(binned[:MOST_HISTOGRAMS])
+    # Copies of one particle, which resampling made, are no evidence of an atom.
+    distinct = values[list({row.tobytes(): place for place, row in enumerate(values)}.values())]
+    edges = [
+        _edges(ordered[:, i], _atoms(values[:, i], distinct[:, i]), kinds[i] == "integer")
+        for i in binned
+    ]
     return Statistics(
         names=names,
         kinds=kinds,
@@ -68,11 +76,34 @@ def _kind(ordered: Floats) -> str:
     return "spike" if is_mostly_one_value else "continuous"
 
 
-def _edges(ordered: Floats, is_integer: bool) -> Floats:
-    """Edges half way between equal widths and equal counts, which suits peaks and tails alike."""
+def _atoms(draws: Floats, distinct: Floats) -> Floats:
+    """Values that many `distinct` particles share, or a twentieth of all the draws."""
+    found = []
+    for sample, least in [
+        (draws, max(8, len(draws) / 20)),
+        (distinct, max(4, len(distinct) / 200)),
+    ]:
+        values, counts = np.unique(sample, return_counts=True)
+        commonest = np.argsort(-counts, kind="stable")[:_MOST_ATOMS]
+        found += values[commonest[counts[commonest] >= least]].tolist()
+    return np.array(list(dict.fromkeys(found))[:_MOST_ATOMS])
+
+
+def _edges(ordered: Floats, atoms: Floats, is_integer: bool) -> Floats:
+    """A cell for each whole number if they are few; else one for each atom, and the rest spread."""
     low, high = np.quantile(ordered, [0.001, 0.999])
     if is_integer and high - low < CELLS - 4:
         return np.arange(CELLS - 1.0) + (round(float(low + high) / 2) - CELLS // 2 + 0.5)
+    rest = ordered[~np.isin(ordered, atoms)]
+    edges = _spread_edges(rest if len(rest) > 2 else ordered, CELLS - 1 - 2 * len(atoms))
+    if is_integer:
+        return np.sort(np.concatenate([np.floor(edges) + 0.5, atoms - 0.5, atoms + 0.5]))
+    return np.sort(np.concatenate([edges, atoms, np.nextafter(atoms, np.inf)]))
+
+
+def _spread_edges(ordered: Floats, count: int) -> Floats:
+    """Edges half way between equal widths and equal counts, which suits peaks and tails alike."""
+    low, high = np.quantile(ordered, [0.001, 0.999])
     margin = 0.05 * (high - low)
     inner = ordered[(ordered >= low) & (ordered <= high)]
     # Stop short of a bound such as zero, which the draws crowd against.
@@ -80,8 +111,8 @@ def _edges(ordered: Floats, is_integer: bool) -> Floats:
     high = min(high + margin, high + 4 * (high - np.quantile(inner, 0.99)))
     knots = np.concatenate([[low], np.quantile(inner, np.linspace(0, 1, 25)[1:-1]), [high]])
     blend = (np.linspace(0, 1, len(knots)) + (knots - low) / ((high - low) or 1.0)) / 2
-    edges: Floats = np.interp(np.linspace(0, 1, CELLS - 1), blend, knots)
-    return np.floor(edges) + 0.5 if is_integer else edges
+    edges: Floats = np.interp(np.linspace(0, 1, count), blend, knots)
+    return edges
 
 
 @compiled

@@ -18,9 +18,10 @@ _FAMILIES = {
     "cpm_lanes": ("Lanes that the run has opened", []),
     "cpm_elapsed_seconds": ("Seconds on the run's clock", []),
     "cpm_budget_left_seconds": ("Seconds that are left of the budget", []),
+    "cpm_trusted": ("1 while no warning stands", []),
     "cpm_unbiased": ("1 while the estimate is guaranteed to be unbiased", []),
     "cpm_largest_mcse": ("The largest Monte Carlo standard error of any statistic", []),
-    "cpm_log_z_sd": ("The standard deviation of log Z over sweeps; 1 or less is healthy", []),
+    "cpm_log_z_sd": ("The standard deviation of log Z over sweeps", []),
 }
 
 
@@ -29,12 +30,13 @@ def _samples(run: LiveRun) -> Iterator[tuple[str, list[str], float]]:
     for state, count in (findings.pairs | {"running": len(run.running)}).items():
         yield "cpm_pairs", [state], count
     yield "cpm_phase", [facts.phase], 1
-    for caution in findings.warnings:
-        yield "cpm_warning", [caution.code], 1
+    for warning in findings.warnings:
+        yield "cpm_warning", [warning.code], 1
     yield "cpm_lanes", [], len(facts.roster.lanes)
     yield "cpm_elapsed_seconds", [], facts.elapsed
     if facts.goal.budget is not None:
         yield "cpm_budget_left_seconds", [], max(0.0, facts.goal.budget - facts.elapsed)
+    yield "cpm_trusted", [], findings.trusted
     yield "cpm_unbiased", [], findings.unbiased
     yield "cpm_largest_mcse", [], findings.table[:, 1].max() if findings.names else math.nan
     yield "cpm_log_z_sd", [], findings.log_z_spread

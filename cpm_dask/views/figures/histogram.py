@@ -11,7 +11,8 @@ from cpm_dask.views.figures.canvas import Figure, Numbers
 def histogram(name: str, cells: pd.DataFrame, row: Numbers, credible: Numbers) -> Figure:
     """`cells` is `Result.histogram`, `row` the summary's, and `credible` the 95% quantiles."""
     is_open = np.isinf(cells["left"]) | np.isinf(cells["right"])
-    bars = cells[~is_open]
+    atoms = cells[cells["left"] == cells["right"]]
+    bars = cells[~is_open].drop(index=atoms.index)
     data = {column: bars[column].to_numpy() for column in bars}
     source = models.ColumnDataSource(
         {
@@ -33,10 +34,15 @@ def histogram(name: str, cells: pd.DataFrame, row: Numbers, credible: Numbers) -
     step = -0.05 * float(data["density"].max(initial=0.0) or 1.0)
     mean, _, lower, upper, _ = row
     note = f"Dark blue: the mean and its Monte Carlo interval. {canvas.NOT_CREDIBLE}"
-    if np.isfinite(credible).all():
-        key["95% credible interval"] = plot.line(
-            credible[[0, 2]], [step, step], color=canvas.ORANGE, line_width=5
-        )
+    if len(atoms):
+        places, tops = atoms["left"].to_numpy(), np.full(len(atoms), -20 * step)
+        key["atom"] = plot.segment(places, 0, places, tops, color=canvas.INK, line_width=2)
+        shares = [f"{share:.3g}" for share in atoms["probability"]]
+        plot.text(places, tops, shares, x_offset=4, text_baseline="top", text_font_size="11px")
+        note += " An atom has no density: its line is labelled with its probability."
+    key["95% credible interval"] = plot.line(
+        credible[[0, 2]], [step, step], color=canvas.ORANGE, line_width=5
+    )
     key["95% Monte Carlo interval of the mean"] = plot.line(
         [lower, upper], [2 * step, 2 * step], color=canvas.BLUE, line_width=5
     )
