@@ -115,7 +115,8 @@ def compute_estimates(facts: RunState, tally: RunningSums) -> Estimates:
         marks = mark_statistics(
             statistics, tally, average, tests if average.pairs >= FEWEST_PAIRS else set()
         )
-        table[:, 2:4] += marks.widening
+        if facts.versions.get("cpm-dask") != "0.1.0":  # Its stores keep the bounds that it gave.
+            table[:, 2:4] += marks.widening
         doubtful = {names[column]: code for column, code in marks.codes.items()}
     (value,), (error,), _ = tally.evidence.average(weights)
     evidence = Evidence(math.nan, math.nan)

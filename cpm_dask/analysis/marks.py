@@ -20,7 +20,7 @@ MARKS = {
     "dominant_pair": "one pair makes up most of its variance",
     "skewed_estimates": "a few draws carry it, so its interval may be too short",
     "estimates_disagree": "the average weighted by Z lies far outside its interval",
-    "rare_event": "it seldom or never varied, so go by its widened interval, not by its mcse",
+    "rare_event": "it seldom or never varied, so go by its interval, not by its mcse",
 }
 #: Student's interval for a Poisson mean covers 63% at 1 event, 91% at 5, and 94% from 25 on.
 _FEWEST_EVENTS = 25

@@ -15,12 +15,12 @@ from cpm_dask.sampling.schedule import Schedule
 #: pair. Log Z is normal, and its correlation with F is 0.8. More pairs hardly help a short window.
 #: `python -m tests.benchmarks.thresholds` prints these.
 _SWEEPS = (2, 5, 11, 41, 161, 641)
-_CHAIN_LIMITS = (0.6, 0.65, 0.68, 0.87, 1.1, 1.3)
-_POOL_LIMITS = (0.6, 0.75, 0.97, 1.2, 1.4, 1.6)
+_CHAIN_LIMITS = (0.55, 0.66, 0.73, 0.88, 1.2, 1.49)
+_POOL_LIMITS = (0.67, 0.79, 0.9, 1.23, 1.48, 1.7)
 #: The same for the evidence, by the sweeps in the whole run.
-_ALL_SWEEPS = (24, 120, 984, 15_384)
-_EVIDENCE_LIMITS = (0.7, 1.05, 1.45, 1.9)
-#: From here on a chain covered under 90% at every length.
+_ALL_SWEEPS = tuple(24 * sweeps for sweeps in _SWEEPS)
+_EVIDENCE_LIMITS = (0.81, 1.1, 1.28, 1.57, 1.9, 2.01)
+#: Beyond the longest chain that was simulated, and for conditional SMC.
 _LARGEST_SPREAD = 1.5
 #: The sd of log Z that the advice aims at. Its variance falls as 1 / N.
 _AIMED_SPREAD = 0.45

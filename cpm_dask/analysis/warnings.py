@@ -82,7 +82,7 @@ def _unfinished_pairs(state: RunState, sums: RunningSums) -> Iterator[tuple[str,
     # runs; it must also be the one that is running.
     longest = max(sums.meeting_times, default=0)
     apart = {i: step for i, step in roster.apart.items() if i in roster.open and step > 3 * longest}
-    if apart and longest:
+    if apart and longest and not (state.schedule and state.schedule.pool_size):
         yield (
             "pairs_still_apart",
             f"{_pairs(list(apart))} had not met after {min(apart.values()):,} steps, and every "

@@ -58,7 +58,8 @@ class Driver:
         self._tasks: set[asyncio.Task[None]] = set()
         self._clock_runs, self._last_tick = not request.warms_up_first, time.monotonic()
         self._threads, self._is_adapting = 0, False
-        self.key, self.monitor = pool.key, RunMonitor(self._resources, request.limits.call_patience)
+        self.key, patience = pool.key, request.limits.call_patience
+        self.monitor = RunMonitor(self._resources, patience, opened.facts.roster)
         pool.on_change, pool.on_loss = self._dispatch, self.monitor.lose
         pool.refresh()
         self._publish()

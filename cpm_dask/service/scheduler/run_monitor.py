@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from cpm_dask.analysis.lane_rule import Roster
 from cpm_dask.errors import CallFailure
 from cpm_dask.service.messages import AdaptationReport, Resources, SlowCall, TracedCall
 
@@ -12,8 +13,10 @@ _HANG_FACTOR = 100
 class RunMonitor:
     """One run's. `resources` makes the answer to a report from a count of restarts."""
 
-    def __init__(self, resources: Callable[[int], Resources], call_patience: float) -> None:
-        self._resources, self._patience = resources, call_patience
+    def __init__(
+        self, resources: Callable[[int], Resources], call_patience: float, roster: Roster
+    ) -> None:
+        self._resources, self._patience, self._roster = resources, call_patience, roster
         #: The latest, while the adaptation runs.
         self.adaptation: AdaptationReport | None = None
         self._restarts = 0
@@ -39,6 +42,12 @@ class RunMonitor:
         if call is not None:
             self._slow[address] = call
         (self._lack_store.add if lacks_store else self._lack_store.discard)(address)
+
+    def apart(self, index: int, step: int | None) -> None:
+        """From a pair whose chains are still apart at this step, or with None, have now met."""
+        self._roster.apart.pop(index, None)
+        if step is not None:
+            self._roster.apart[index] = step
 
     def trace(self, address: str, thread: int, call: TracedCall | None) -> None:
         """From a thread that is about to make a call, or with None, that has survived its calls."""

@@ -138,10 +138,14 @@ class RunContext:
                 self.worker.scheduler, "monitor", self.config.key, action, *arguments
             )
 
-    def _trace(self, call: Any) -> None:
-        telling = self.tell("trace", self.worker.address, threading.get_ident(), call)
+    def tell_and_wait(self, action: str, *arguments: Any) -> None:
+        """`tell`, from a task's thread."""
+        telling = self.tell(action, *arguments)
         with contextlib.suppress(TimeoutError):
             asyncio.run_coroutine_threadsafe(telling, self.loop).result(timeout=10)
+
+    def _trace(self, call: Any) -> None:
+        self.tell_and_wait("trace", self.worker.address, threading.get_ident(), call)
 
     async def _report_delays(self) -> None:
         was_delayed = False

@@ -81,7 +81,7 @@ def _compute(
         context.in_store(lambda: writer.save_checkpoint(index, pickle.dumps(state)))
 
     try:
-        _advance_to_the_end(chains, context.config.limits.checkpoint_interval, save)
+        _advance_to_the_end(context, chains, index, save)
         outcome = chains.finish()
     except Cancelled:
         save()
@@ -103,10 +103,20 @@ def _compute(
     )
 
 
-def _advance_to_the_end(chains: Chains, interval: float, save: Callable[[], None]) -> None:
-    due = time.monotonic() + interval
+def _advance_to_the_end(
+    context: RunContext, chains: Chains, index: int, save: Callable[[], None]
+) -> None:
+    """Save now and then, and tell the scheduler if the chains are slow to meet."""
+    interval, schedule = context.config.limits.checkpoint_interval, context.spec.schedule
+    due, now = time.monotonic() + interval, chains.progress
+    slow = late = 2 * (schedule.burn_in + schedule.lag) + 16
     while not chains.is_done:
         chains.advance()
+        if now.meeting_time is None and now.step >= late:
+            context.tell_and_wait("apart", index, now.step)
+            late = 3 * now.step // 2
+        elif now.meeting_time == now.step > slow:
+            context.tell_and_wait("apart", index, None)
         if time.monotonic() > due:
             save()
             due = time.monotonic() + interval
