@@ -98,7 +98,7 @@ def compiled(problem):
 
 def draws_of(trace, problem):
     """Each parameter's draws, with the chains on the first axis and the draws on the second."""
-    blocks = dict.fromkeys(name.split("[")[0] for name in problem.parameters or problem.prior)
+    blocks = dict.fromkeys(name.split("[")[0] for name in problem.parameters)
     return {name: trace.posterior[name].to_numpy() for name in blocks}
 
 

@@ -100,10 +100,8 @@ def mixed(log_masses, **blocks):
 
 def stored(name):
     """An answer that `python -m tests.benchmarks.long_runs` has written."""
-    path = ANSWERS / f"{name}.json"
-    if not path.exists():
-        return {"means": {}, "sds": {}, "log_evidence": np.nan}
-    return {key: value for key, value in json.loads(path.read_text()).items() if key != "method"}
+    answer = json.loads((ANSWERS / f"{name}.json").read_text())
+    return {key: value for key, value in answer.items() if key != "method"}
 
 
 def normal_log_density(x, mean, sd):
