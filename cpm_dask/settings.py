@@ -12,6 +12,7 @@ from typing import Any, TypedDict
 from cpm_dask.errors import InputError
 
 METHODS = ("particle", "two-scale", "hmc", "custom")
+REFERENCES = ("prior", "fitted")
 RESAMPLING = ("systematic", "multinomial")
 MAX_PARTICLES = 1_000_000
 MAX_STEPS = 10_000_000
@@ -41,6 +42,7 @@ class Options(TypedDict, total=False):
 
     seed: int | None
     method: str | None
+    reference: str | None
     particles: int | None
     pimh_probability: float | None
     burn_in: int | None
@@ -61,6 +63,7 @@ class Settings:
 
     seed: int
     method: str = "particle"
+    reference: str | None = None
     particles: int | None = None  # N
     pimh_probability: float = 1.0  # ρ
     burn_in: int | None = None  # k
@@ -101,6 +104,11 @@ class Settings:
             if low is not None and high is not None and low > high:
                 raise InputError(f"{small} ({low}) must not exceed {large} ({high}).")
         if self.method != "particle":
+            if self.reference == "fitted":
+                raise InputError(
+                    f'reference "fitted" has no meaning for method "{self.method}", which runs no '
+                    "sweeps. Leave it out."
+                )
             plain = Settings(self.seed)
             for name in ("particles", "pimh_probability", "final_moves"):
                 if getattr(self, name) != getattr(plain, name):
@@ -202,4 +210,4 @@ def _checked(name: str, value: object) -> object:
             between = "between 0 and 1" if closed else "strictly between 0 and 1"
             raise InputError(f"{name} must lie {between}, not {value}.")
         return share
-    return one_of(name, value, METHODS if name == "method" else RESAMPLING)
+    return one_of(name, value, {"method": METHODS, "reference": REFERENCES}.get(name, RESAMPLING))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from cpm_dask.errors import InputError, RunError
-from cpm_dask.settings import METHODS, RESAMPLING
+from cpm_dask.settings import METHODS, REFERENCES, RESAMPLING
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -79,6 +79,11 @@ new_run_options = _together(
     click.option("--burn-in", type=int, help="k, the first step averaged. Default: tuned."),
     click.option("--length", type=int, help="l, the last step averaged. Default: tuned."),
     click.option("--lag", type=int, help="L, the lag between the chains. Default: tuned."),
+    click.option(
+        "--reference",
+        type=click.Choice(REFERENCES),
+        help="Start sweeps from the prior, as in the paper, or a fitted law. Default: tuned.",
+    ),
     click.option("--resampling", type=click.Choice(RESAMPLING), help="Default: systematic."),
     click.option("--resample-threshold", type=float, help="Resample below this ESS / N."),
     click.option("--final-moves", type=int, help="Final moves to average over."),

@@ -105,3 +105,12 @@ def chi_square(stream: Stream, degrees: float) -> float:
             u < 1 - 0.0331 * x**4 or math.log(u) < 0.5 * x * x + shape * (1 - cube + math.log(cube))
         ):
             return 2 * shape * cube
+
+
+@compiled
+def normals(stream: Stream, rows: int, columns: int) -> Floats:
+    """A matrix of standard normals."""
+    values = np.empty(rows * columns)
+    for place in range(len(values)):
+        values[place] = normal(stream)
+    return values.reshape(rows, columns)

@@ -26,6 +26,8 @@ def plain_smc(model: Target, **settings: Unpack[Options]) -> BiasedEstimate:
     for name in ("method", "pimh_probability", "burn_in", "length", "lag", "max_steps"):
         if settings.get(name) is not None:
             raise InputError(f"{name} has no meaning for plain SMC, which runs no chains.")
+    if given.reference == "fitted":
+        raise InputError("Plain SMC starts from the prior. Leave reference out.")
     spec = adapt_target(require_target(model), given).but(
         particles=given.particles or _DEFAULT_PARTICLES, final_moves=given.final_moves or 0
     )

@@ -33,9 +33,9 @@ class Schedule:
     steps: tuple[int, ...] = ()  # m₁ … m_S
     #: The steps that decorrelate the particles at α = 1.
     final_steps: int = 1
-    #: By how much tuning multiplied Algorithm 1's step counts. The two fields above include it.
+    #: By how much a direct coupling is thinned. The two fields above include it.
     step_factor: int = 1
-    #: The law that sweeps start from, in a few words.
+    #: The law that sweeps start from: "prior" or "fitted".
     reference: str = "prior"
     #: Sweeps in one proposal of a pooled pair; 0 for a pair that averages along its chain.
     pool_size: int = 0
@@ -63,7 +63,7 @@ class Schedule:
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting as it was used, by its public name."""
-        names = [*(field.name for field in fields(Settings)), "step_factor", "reference"]
+        names = [*(field.name for field in fields(Settings)), "step_factor", "pool_size"]
         return {name: getattr(self, name) for name in names}
 
     @property

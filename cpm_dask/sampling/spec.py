@@ -10,7 +10,7 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.smc.initial_particles import Start
 from cpm_dask.sampling.statistics import Statistics
-from cpm_dask.sampling.target import Particles, Stage, Target, target_for_method
+from cpm_dask.sampling.target import FitsReference, Particles, Stage, Target, target_for_method
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,6 +18,8 @@ class Spec:
     """A model with its frozen schedule and settings. `cpm_dask.adapt` makes one."""
 
     target: Target
+    #: What `target` was made from by `with_reference`; None on the path from the prior.
+    reference: Any
     start: Start
     #: `Stage.proposal` for each temperature of the schedule, and then for temperature 1.
     proposals: tuple[Any, ...]
@@ -60,12 +62,26 @@ class Spec:
         """A copy with some fields of the schedule changed."""
         return replace(self, schedule=self.schedule.but(**changes))
 
+    def refined(self) -> "Spec":
+        """A copy with a temperature half way to each one, which borrows that one's moves."""
+        schedule = self.schedule
+        ends = np.array([*schedule.temperatures, 1.0])
+        temperatures = np.column_stack([ends - self.increments / 2, ends]).ravel()[:-1]
+        steps = np.repeat([*schedule.steps, schedule.final_steps], 2)[:-1]
+        schedule = schedule.but(
+            temperatures=tuple(temperatures.tolist()), steps=tuple(steps.tolist())
+        )
+        proposals = tuple(proposal for proposal in self.proposals for _ in range(2))
+        return replace(self, proposals=proposals, schedule=schedule)
+
     def without_target(self) -> "Spec":
         """A copy to send to workers that have the model already. It needs `with_target` to run."""
         return replace(self, target=cast(Target, None))
 
     def with_target(self, model: Target) -> "Spec":
         """The inverse of `without_target`."""
+        if self.reference is not None:
+            return replace(self, target=cast(FitsReference, model).with_reference(self.reference))
         return replace(self, target=target_for_method(model, self.schedule.method))
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from cpm_dask.errors import InputError
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.settings import Settings
 
 Particles = Floats
 
@@ -40,6 +41,25 @@ class Defaults(NamedTuple):
     rejection_start: tuple[float, float] | None = None
     #: Largest batch of particles for one call of `move`, over sweeps that run side by side.
     batch_particles: int = 4096
+    #: The fewest final moves; None for the steps that decorrelate the particles at α = 1.
+    least_final_moves: int | None = None
+    #: The likelihood calls that fitting a reference may take, when there is no budget.
+    adapt_calls: int = 4_000_000
+
+
+class ReferenceFit(NamedTuple):
+    """The outcome of one round of fitting a reference. Its parts must pickle without the model."""
+
+    #: What the next round goes on from; None after the last round.
+    state: Any = None
+    #: For `with_reference`, after the last round.
+    reference: Any = None
+    #: Whether sweeps do better from this reference than from the prior.
+    is_better: bool = False
+    #: A rough log evidence from the path from the prior, to check the fitted path against.
+    prior_log_evidence: float | None = None
+    #: Why there can be no reference, if there cannot.
+    obstacle: str | None = None
 
 
 class Target(Protocol):
@@ -112,6 +132,25 @@ class HasDirectCoupling(Protocol):
         """The target whose `coupled_move` at temperature 1 does so; None for an unknown method."""
 
 
+@runtime_checkable
+class FitsReference(Protocol):
+    """A target whose sweeps can start from a fitted law q, in the place of the prior."""
+
+    def improve_reference(self, rng: Generator, state: Any, *, is_required: bool) -> ReferenceFit:
+        """One round of fitting; `state` is None in the first. The user may have required q."""
+
+    def with_reference(self, reference: Any) -> Target:
+        """The target whose prior is q, and whose log-likelihood is log (prior × likelihood / q)."""
+
+
+@runtime_checkable
+class HasEvidenceFactor(Protocol):
+    """A target whose Z estimates the evidence only up to a constant."""
+
+    def log_evidence_factors(self, rng: Generator, sweeps: int, count: int) -> Floats:
+        """For each sweep of `count` particles, the log of an unbiased estimate of the constant."""
+
+
 def target_for_method(target: Target, method: str) -> Target:
     """The target that runs under this value of the setting `method`."""
     if method == "particle":
@@ -119,6 +158,15 @@ def target_for_method(target: Target, method: str) -> Target:
     if isinstance(target, HasDirectCoupling) and (direct := target.direct_coupling(method)):
         return direct
     raise InputError(f'This model has no direct coupling "{method}". Leave method at "particle".')
+
+
+def require_settings_fit(model: Target, given: Settings) -> None:
+    """Refuse settings that this model has no use for."""
+    target_for_method(model, given.method)
+    if given.reference == "fitted" and not isinstance(model, FitsReference):
+        raise InputError(
+            'This model has no fitted reference. Leave reference out, or give "prior".'
+        )
 
 
 def require_target(model: object) -> Target:

@@ -12,21 +12,26 @@ from scipy import stats
 from cpm_dask.errors import InputError, ModelError
 from cpm_dask.models.user import checks
 from cpm_dask.models.user.calls import DrawFunction
-from cpm_dask.models.user.hamiltonian import Hamiltonian
-from cpm_dask.models.user.moves import (
-    CoupledHamiltonian,
-    CoupledMoveFunction,
-    DefaultMove,
-    InnerMove,
-    MoveFunction,
-    OwnMove,
-)
+from cpm_dask.models.user.fitted.path import FittedPath
+from cpm_dask.models.user.fitted.rounds import improve_reference
+from cpm_dask.models.user.moves.coupled_hmc import CoupledHamiltonian
+from cpm_dask.models.user.moves.default import DefaultMove, InnerMove
+from cpm_dask.models.user.moves.own import CoupledMoveFunction, MoveFunction, OwnMove
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters, Prior
 from cpm_dask.models.user.probe import probe
 from cpm_dask.models.user.space import Space, element_names
+from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.target import Defaults, Particles, Stage, Target, require_target
+from cpm_dask.sampling.adaptation.effort import current_effort
+from cpm_dask.sampling.target import (
+    Defaults,
+    Particles,
+    ReferenceFit,
+    Stage,
+    Target,
+    require_target,
+)
 from cpm_dask.settings import MAX_PARTICLES, whole_number
 
 MOST_STATISTICS = 20_000
@@ -74,21 +79,19 @@ class Model(Target):
         if not isinstance(statistics, Mapping | None):
             raise ModelError('statistics must map names to functions, like {"theta": theta}.')
         space = Space(prior)
-        self._posterior = Posterior(space, wrap("log_likelihood", log_likelihood), move is None)
+        self.posterior = Posterior(space, wrap("log_likelihood", log_likelihood), move is None)
         self._statistics = {
             name: wrap(f'The statistic "{name}"', function)
             for name, function in (statistics or {}).items()
         }
-        self._hamiltonian = None
         if gradient is not None:
             if move is not None or not space.free:
                 raise ModelError("gradient serves the default moves of continuous parameters only.")
-            self._posterior = self._posterior._replace(gradient=wrap("gradient", gradient))
-            self._hamiltonian = Hamiltonian(self._posterior)
-        self._inner: InnerMove = DefaultMove(self._posterior, self._hamiltonian)
+            self.posterior = self.posterior._replace(gradient=wrap("gradient", gradient))
+        self._inner: InnerMove = DefaultMove(self.posterior)
         if move is not None:
             wrap("move", move)
-            self._inner = OwnMove(self._posterior, move, coupled_move)
+            self._inner = OwnMove(self.posterior, move, coupled_move)
         elif coupled_move is not None:
             raise ModelError("coupled_move needs the move that it couples: pass move too.")
         else:
@@ -96,15 +99,15 @@ class Model(Target):
         self.names: tuple[str, ...] = ()  # `check` learns the statistics' shapes, and so the names.
 
     def __repr__(self) -> str:
-        blocks = self._posterior.space.blocks
+        blocks = self.posterior.space.blocks
         return f"Model({', '.join(f'{b.name}{list(b.shape) or str()}' for b in blocks)})"
 
     def describe(self) -> dict[str, Any]:
-        blocks = self._posterior.space.blocks
+        blocks = self.posterior.space.blocks
         return {"kind": "model", "parameters": {block.name: list(block.shape) for block in blocks}}
 
     def check(self) -> None:
-        posterior, space = self._posterior, self._posterior.space
+        posterior, space = self.posterior, self.posterior.space
         with np.errstate(all="ignore"):
             x = space.sample(np.random.default_rng(0), _PROBE_DRAWS)
             checks.check_draws_apart(posterior.likelihood, space.unflatten(x))
@@ -128,17 +131,32 @@ class Model(Target):
 
     def probe(self, rng: Generator, count: int) -> dict[str, Floats]:
         with np.errstate(all="ignore"):
-            return probe(self._posterior, self._statistics.values(), self.move, rng, count)
+            return probe(self.posterior, self._statistics.values(), self.move, rng, count)
 
     def defaults(self) -> Defaults:
         # A covariance takes many particles for each dimension.
-        count = int(np.clip(256 * self._posterior.space.free, 2048, 16_384))
-        likelihood = self._posterior.likelihood
+        count = int(np.clip(256 * self.posterior.space.free, 2048, 16_384))
+        likelihood = self.posterior.likelihood
         batch = 4 * likelihood.batch_size if likelihood.vectorized else 1
-        return Defaults(adapt_particles=count, adapt_correlation=0.5, batch_particles=batch)
+        usual = Defaults(adapt_particles=count, adapt_correlation=0.5, batch_particles=batch)
+        if self.posterior.is_costly:
+            return usual._replace(adapt_calls=4000 * (2 + self.posterior.space.free))
+        return usual
+
+    def improve_reference(self, rng: Generator, state: Any, *, is_required: bool) -> ReferenceFit:
+        if isinstance(self._inner, OwnMove) and not is_required:
+            return ReferenceFit()  # Whoever wrote a move means it to do the work.
+        self.posterior.space.require_density()
+        effort = current_effort()
+        assert effort is not None
+        return improve_reference(rng, self, Unconstrained(self.posterior), state, effort)
+
+    def with_reference(self, reference: Any) -> Target:
+        own_move = self._inner if isinstance(self._inner, OwnMove) else None
+        return FittedPath(self, self.posterior, reference, own_move)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
-        return self._posterior.draw_prior(rng, count)
+        return self.posterior.draw_prior(rng, count)
 
     def fit_proposal(self, rng: Generator, particles: Particles, temperature: float) -> Any:
         with np.errstate(all="ignore"):
@@ -157,7 +175,7 @@ class Model(Target):
 
     def statistics(self, particles: Particles) -> Floats:
         x = particles[:, VALUES]
-        draws = self._posterior.space.unflatten(x)
+        draws = self.posterior.space.unflatten(x)
         further = [function(draws).reshape(len(x), -1) for function in self._statistics.values()]
         return np.hstack([x, *further])
 
@@ -174,10 +192,10 @@ class Model(Target):
             return self
         if method != "hmc":
             return None
-        if self._hamiltonian is None or len(self._posterior.space.discrete):
+        if self.posterior.gradient is None or len(self.posterior.space.discrete):
             raise InputError(
                 'method "hmc" needs a Model with a gradient and no discrete parameter.'
             )
         twin = copy.copy(self)
-        twin._inner = CoupledHamiltonian(self._posterior, self._hamiltonian)
+        twin._inner = CoupledHamiltonian(self.posterior)
         return twin

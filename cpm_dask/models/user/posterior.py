@@ -1,22 +1,28 @@
-"""A user's prior and likelihood, evaluated on rows: [log-likelihood, log prior, parameters]."""
+"""A user's prior and likelihood, evaluated on rows: [potential, log-likelihood, parameters].
 
-from typing import NamedTuple
+The potential is what the path tempers. On the path from the prior, it is the log-likelihood again.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import DrawFunction, log_densities, show
-from cpm_dask.models.user.kernels import LOG_PRIOR, Mask, accept
 from cpm_dask.models.user.space import Space
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
+from cpm_dask.sampling.adaptation.effort import RowFunction, current_effort
+from cpm_dask.sampling.target import Particles
 
-VALUES = slice(LOG_PRIOR + 1, None)
+LIKELIHOOD = 1
+VALUES = slice(2, None)
+_COSTLY_BATCH = 16
 
 
 class Posterior(NamedTuple):
-    """The two densities, and the Metropolis-Hastings choice between rows."""
+    """The prior and the likelihood."""
 
     space: Space
     likelihood: DrawFunction
@@ -24,34 +30,48 @@ class Posterior(NamedTuple):
     uses_prior_density: bool
     gradient: DrawFunction | None = None
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether the user has said, by how the likelihood is called, that each draw takes long."""
+        return not self.likelihood.vectorized or self.likelihood.batch_size <= _COSTLY_BATCH
+
     def log_likelihood(self, x: Floats) -> Floats:
         """The user's log-likelihood, checked."""
+        return self._spread(_remote_likelihood, self._log_likelihood, x)
+
+    def likelihood_gradient(self, x: Floats) -> Floats:
+        """The user's gradient of the log-likelihood, as a new matrix like x."""
+        return self._spread(_remote_gradient, self._likelihood_gradient, x)
+
+    def _spread(self, remote: RowFunction, local: Callable[[Floats], Floats], x: Floats) -> Floats:
+        """During an adaptation, calls are counted, and may go to other workers."""
+        if (effort := current_effort()) is None:
+            return local(x)
+        batch = self.likelihood.batch_size if self.likelihood.vectorized else None
+        return effort.evaluate(remote, local, x, batch)
+
+    def _log_likelihood(self, x: Floats) -> Floats:
         parameters = self.space.unflatten(x)
         advice = "It must be finite, or -inf where the data are impossible."
         return log_densities(self.likelihood.label, self.likelihood(parameters), parameters, advice)
 
-    def likelihood_gradient(self, x: Floats) -> Floats:
-        """The user's gradient of the log-likelihood, as a new matrix like x."""
+    def _likelihood_gradient(self, x: Floats) -> Floats:
         assert self.gradient is not None
         return self.gradient(self.space.unflatten(x), self.space.flatten_gradient)
 
     def rows(self, x: Floats) -> Particles:
-        """Particles at points that are in the prior's support."""
-        particles = np.zeros((len(x), 2 + x.shape[1]))
-        particles[:, VALUES] = x
-        if self.uses_prior_density:
-            # A draw that was rounded to the boundary stands for all the mass beyond what floats
-            # can tell apart. An infinite density keeps it there, and so keeps that mass.
-            inside = self.space.is_inside(x)
-            particles[:, LOG_PRIOR] = np.inf
-            particles[inside, LOG_PRIOR] = self.space.log_prior(x[inside])
-            if not (particles[:, LOG_PRIOR] > -np.inf).all():
-                row = int(np.argmin(particles[:, LOG_PRIOR] > -np.inf))
+        """Particles at draws from the prior."""
+        if self.uses_prior_density and self.space.joint is not None:
+            inside = x[self.space.is_inside(x)]
+            if len(inside) and not (is_possible := self.space.log_prior(inside) > -np.inf).all():
+                draw = show(self.space.unflatten(inside), int(is_possible.argmin()))
                 raise ModelError(
-                    f"The prior drew {show(self.space.unflatten(x), row)}, where its log density "
-                    "is -inf or NaN. The sampler and the density must describe the same law."
+                    f"The prior drew {draw}, where its log density is -inf or NaN. The sampler "
+                    "and the density must describe the same law."
                 )
-        particles[:, LOG_LIKELIHOOD] = self.log_likelihood(x)
+        particles = np.empty((len(x), VALUES.start + x.shape[1]))
+        particles[:, VALUES] = x
+        particles[:, : VALUES.start] = self.log_likelihood(x)[:, None]
         return particles
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
@@ -59,16 +79,12 @@ class Posterior(NamedTuple):
         with np.errstate(all="ignore"):
             return self.rows(self.space.sample(rng, count))
 
-    def offer(self, particles: Particles, x: Floats, threshold: Floats, temperature: float) -> Mask:
-        """Move each particle to its row of x if log π_α rises by more than its threshold.
 
-        An infinite threshold is a rejection. The likelihood sees only the prior's support.
-        """
-        rows = np.flatnonzero((threshold < np.inf) & self.space.is_inside(x))
-        points = x if len(rows) == len(x) else x.take(rows, axis=0)
-        log_priors = self.space.log_prior(points)
-        if not (is_possible := np.isfinite(log_priors)).all():
-            rows, points = rows[is_possible], points[is_possible]
-            log_priors = log_priors[is_possible]
-        reached = np.array(self.log_likelihood(points)) if len(rows) else np.empty(0)
-        return accept(particles, x, rows, log_priors, reached, threshold, temperature)
+def _remote_likelihood(model: Any, x: Floats) -> Floats:
+    posterior: Posterior = model.posterior
+    return posterior.log_likelihood(x)
+
+
+def _remote_gradient(model: Any, x: Floats) -> Floats:
+    posterior: Posterior = model.posterior
+    return posterior.likelihood_gradient(x)

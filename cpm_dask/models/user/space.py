@@ -83,6 +83,8 @@ class Space:
             self.width += size
         self.low, self.high = (self._bounds(side) for side in ("low", "high"))
         x = self.flatten(probe, "The prior", count)
+        #: One draw. It supplies the values of fixed parameters.
+        self.example = x[0].copy()
         self._lay_out(x)
         self._nudges = Nudges.from_draws(self.low, self.high, x)
         densities = [(b, self._marginals[b.name].density) for b in self.blocks if not self.joint]

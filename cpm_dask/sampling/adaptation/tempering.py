@@ -12,15 +12,17 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
-from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.random_streams import Purpose, stream
+from cpm_dask.sampling.adaptation.effort import current_effort
 from cpm_dask.sampling.schedule import Schedule
-from cpm_dask.sampling.smc.initial_particles import choose_start
+from cpm_dask.sampling.smc.initial_particles import Start, choose_start
 from cpm_dask.sampling.smc.summaries import fit_statistics
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import (
     LOG_LIKELIHOOD,
+    Defaults,
     HasMixingStatistics,
     Particles,
     Stage,
@@ -32,147 +34,151 @@ from cpm_dask.settings import Settings
 MOST_STEPS = 64
 MOST_TEMPERATURES = 20_000
 MOST_VALUES = 2**28  # In one population: 2 GiB.
-_FEWEST_PARTICLES = 32
-_GUESSED_STAGES = 12  # Still to come, at any time.
-_GUESSED_MOVES = 60  # A particle's moves in an adaptation, before any has been seen.
-_POSTERIOR_DRAWS = 256
-_SLOWEST_PACE = 1 / 16
-_DRIFT_LIMIT = 3.0
 PILOT_STEPS = 2000
+FEWEST_PARTICLES = 32
+#: With a time limit, the population is kept small enough for this many more temperatures.
+_TEMPERATURES_AHEAD = 12
+_POSTERIOR_DRAWS = 256
 
 
-class _Thresholds(NamedTuple):
-    ess: float
-    correlation: float
-    #: Whether the temperatures may be closer than `ess` asks for: only if the user left it open.
-    is_paced: bool
-    most_stages: int | None
+class TemperedRun(NamedTuple):
+    """What Algorithm 1 leaves. The last stage is at temperature 1."""
+
+    start: Start
+    stages: list[Stage]
+    particles: Particles
+    #: A rough estimate, which the adaptation biases.
+    log_evidence: float
+    reweighting_gain: float
+    seconds_per_move: float
 
 
-def adapt_target(
-    target: Target,
-    settings: Settings,
-    seconds: float | None = None,
-    *,
-    most_stages: int | None = None,
-) -> Spec:
-    """Adapt. With `seconds` to spend and N₀ left open, N₀ follows the model's cost.
-
-    The schedule has the settings as given, first guesses for the rest, and k = l = 0.
-    A warm-up gives `most_stages`, and jumps to temperature 1 in the last of them.
-    """
-    target = target_for_method(target, settings.method)
-    defaults = target.defaults()
-    thresholds = _Thresholds(
-        settings.adapt_ess or defaults.adapt_ess,
-        settings.adapt_correlation or defaults.adapt_correlation,
-        is_paced=settings.adapt_ess is None,
-        most_stages=most_stages,
-    )
-    count = settings.adapt_particles or defaults.adapt_particles
-    probe = stream(settings.seed, Purpose.ADAPTATION, 1)
-    width = target.draw_prior(probe, 2).shape[1]
-    for name in ("particles", "adapt_particles"):
-        if (getattr(settings, name) or 0) * width > MOST_VALUES:
-            raise ModelError(f"For this model, the limit on {name} is {MOST_VALUES // width:,}.")
-    rng = stream(settings.seed, Purpose.ADAPTATION, 0)
-    if seconds is None or settings.adapt_particles is not None:
-        return _adapt(rng, target, settings, count, thresholds, math.inf)
-    began = time.perf_counter()
-    for size in (_FEWEST_PARTICLES // 8, _FEWEST_PARTICLES, min(count, 8 * _FEWEST_PARTICLES)):
-        tried = time.perf_counter()
-        target.draw_prior(probe, size)
-        affordable = seconds / _GUESSED_MOVES * size / (time.perf_counter() - tried)
-        if time.perf_counter() - began > seconds / 200:
-            break
-    return _adapt(
-        rng,
-        target,
-        settings,
-        int(min(count, max(affordable, _FEWEST_PARTICLES))),
-        thresholds,
-        seconds,
-    )
-
-
-def _adapt(
+def temper(
     rng: Generator,
     target: Target,
-    settings: Settings,
-    count: int,
-    thresholds: _Thresholds,
-    allowance: float,
-) -> Spec:
-    deadline = time.perf_counter() + allowance
+    choices: Defaults,
+    seconds: float = math.inf,
+    *,
+    most_steps: int = MOST_STEPS,
+    most_stages: int | None = None,
+) -> TemperedRun:
+    """Run Algorithm 1, with N₀, γ₀ and ζ₀ from `choices`. N₀ shrinks to keep within `seconds`.
+
+    A warm-up gives `most_stages`, and jumps to temperature 1 in the last of them.
+    """
+    count, deadline = choices.adapt_particles, time.perf_counter() + seconds
     start, particles = choose_start(rng, target, count)
     if len(particles) < count:
         particles = particles[np.arange(count) % len(particles)]
     stages: list[Stage] = []
-    temperature, pace, gain = start.temperature, 1.0, 0.0
-    seconds, moves = 0.0, 0
+    temperature, gain, moving, moves = start.temperature, 0.0, 0.0, 0
+    log_evidence = math.log(start.acceptance) + start.temperature * start.log_bound
+    # Where the start does not reject them, impossible draws have been left out all the same.
+    log_evidence += math.log(start.possible_share)
     while temperature < 1:
         if len(stages) == MOST_TEMPERATURES:
             raise ModelError(
                 f"After {MOST_TEMPERATURES:,} temperatures the adaptation has reached only "
                 f"{temperature:.3g}. Is the likelihood unbounded, or the posterior improper?"
             )
-        log_likelihood = particles[:, LOG_LIKELIHOOD]
-        previous = temperature
-        temperature = next_temperature(log_likelihood, previous, thresholds.ess)
-        if len(stages) + 1 == thresholds.most_stages:
+        potentials, previous = particles[:, LOG_LIKELIHOOD], temperature
+        temperature = next_temperature(potentials, previous, choices.adapt_ess)
+        if len(stages) + 1 == most_stages:
             temperature = 1.0
-        elif pace < 1 and temperature < 1:
-            temperature = max(
-                previous + pace * (temperature - previous), math.nextafter(previous, 1)
-            )
-        weights = _weights(log_likelihood, temperature - previous)
-        points = (rng.random() + np.arange(count)) / count * weights.sum()
-        chosen = np.searchsorted(np.cumsum(weights), points, side="right")
-        particles = particles[np.minimum(chosen, np.flatnonzero(weights)[-1])]
+        if (effort := current_effort()) is not None:
+            effort.report(temperature=temperature)
+        weights = _weights(potentials, temperature - previous)
+        log_evidence += (temperature - previous) * potentials.max() + math.log(weights.mean())
+        particles = particles[resample(rng, weights, count)]
+        scale = math.sqrt(temperature * (temperature - previous))
+        gain += float(np.var(scale * particles[:, LOG_LIKELIHOOD]))
         stage = Stage(temperature, 1, target.fit_proposal(rng, particles, temperature))
-        before, began = particles[:, LOG_LIKELIHOOD].copy(), time.perf_counter()
-        steps = _move_until_mixed(rng, target, particles, stage, thresholds.correlation)
+        began = time.perf_counter()
+        steps = _move_until_mixed(
+            rng, target, particles, stage, choices.adapt_correlation, most_steps
+        )
         spent = time.perf_counter() - began
-        seconds, moves = seconds + spent, moves + steps * count
-        gain += float(np.var(math.sqrt(temperature * (temperature - previous)) * before))
+        moving, moves = moving + spent, moves + steps * count
         stages.append(stage._replace(steps=steps))
-        # Particles that lag behind their target forget their start and yet keep drifting. Sweeps
-        # would then agree on a wrong Z, so the temperature all but waits until they catch up.
-        is_lagging = thresholds.is_paced and _has_drifted(before, particles[:, LOG_LIKELIHOOD])
-        pace = max(pace / 8, _SLOWEST_PACE) if is_lagging else min(2 * pace, 1.0)
-        # Where moves prove costly, the population shrinks to keep within the allowance.
-        share = max(deadline - time.perf_counter(), allowance / 4) / (_GUESSED_STAGES * spent)
+        share = max(deadline - time.perf_counter(), seconds / 4) / (_TEMPERATURES_AHEAD * spent)
         if share < 1 and temperature < 1:
-            count = max(int(count * share), min(count, _FEWEST_PARTICLES))
+            count = max(int(count * share), min(count, FEWEST_PARTICLES))
+    return TemperedRun(start, stages, particles, log_evidence, gain, moving / moves)
 
-    *counts, final_steps = (stage.steps for stage in stages)
+
+def choices_for(target: Target, settings: Settings) -> Defaults:
+    """The target's defaults, with N₀, γ₀ and ζ₀ as the user gave them."""
+    names = ("adapt_particles", "adapt_ess", "adapt_correlation")
+    given = {name: value for name in names if (value := getattr(settings, name)) is not None}
+    return target.defaults()._replace(**given)
+
+
+def require_room(target: Target, settings: Settings) -> None:
+    """Refuse populations that would not fit in memory."""
+    if settings.particles or settings.adapt_particles:
+        width = target.draw_prior(stream(settings.seed, Purpose.ADAPTATION, 1), 2).shape[1]
+        for name in ("particles", "adapt_particles"):
+            if (getattr(settings, name) or 0) * width > MOST_VALUES:
+                limit = MOST_VALUES // width
+                raise ModelError(f"For this model, the limit on {name} is {limit:,}.")
+
+
+def adapt_target(target: Target, settings: Settings, *, most_stages: int | None = None) -> Spec:
+    """Algorithm 1 alone, on the path from the prior, and its first spec."""
+    target = target_for_method(target, settings.method)
+    require_room(target, settings)
+    rng, choices = stream(settings.seed, Purpose.ADAPTATION, 0), choices_for(target, settings)
+    run = temper(rng, target, choices, most_stages=most_stages)
+    return first_spec(rng, target, settings, choices, run)
+
+
+def first_spec(
+    rng: Generator,
+    target: Target,
+    settings: Settings,
+    choices: Defaults,
+    run: TemperedRun,
+    reference: Any = None,
+) -> Spec:
+    """The settings as given, with first guesses for the rest, and k = l = 0."""
+    *counts, final_steps = (stage.steps for stage in run.stages)
     is_direct = settings.method != "particle"
     # As many final moves as the sweep had: at worst that doubles variance × time, and it
     # mostly divides it by far more.
-    final_moves = 0 if is_direct else max(sum(counts), final_steps)
+    least = final_steps if choices.least_final_moves is None else choices.least_final_moves
+    final_moves = 0 if is_direct else max(sum(counts), least)
     guesses: dict[str, Any] = {
-        "particles": 1 if is_direct else settings.particles or target.defaults().particles[0],
+        "reference": "prior" if reference is None else "fitted",
+        "particles": 1 if is_direct else settings.particles or choices.particles[0],
         "final_moves": final_moves if settings.final_moves is None else settings.final_moves,
-        "adapt_particles": count,
-        "adapt_ess": thresholds.ess,
-        "adapt_correlation": thresholds.correlation,
+        "adapt_particles": len(run.particles),
+        "adapt_ess": choices.adapt_ess,
+        "adapt_correlation": choices.adapt_correlation,
     } | {"burn_in": 0, "length": 0, "lag": 1, "max_steps": PILOT_STEPS}
     schedule = Schedule(
         **asdict(settings) | guesses,
-        start_temperature=start.temperature,
-        temperatures=tuple(stage.temperature for stage in stages[:-1]),
+        start_temperature=run.start.temperature,
+        temperatures=tuple(stage.temperature for stage in run.stages[:-1]),
         steps=tuple(counts),
         final_steps=final_steps,
-        reweighting_gain=gain,
+        reweighting_gain=run.reweighting_gain,
     )
     return Spec(
         target=target,
-        start=start,
-        proposals=tuple(stage.proposal for stage in stages),
-        posterior_draws=particles[rng.permutation(count)[:_POSTERIOR_DRAWS]],
-        statistics=fit_statistics(tuple(target.names), target.statistics(particles)),
-        schedule=schedule.but(pair_seconds=2 * schedule.moves_per_step * seconds / moves),
+        reference=reference,
+        start=run.start,
+        proposals=tuple(stage.proposal for stage in run.stages),
+        posterior_draws=run.particles[rng.permutation(len(run.particles))[:_POSTERIOR_DRAWS]],
+        statistics=fit_statistics(tuple(target.names), target.statistics(run.particles)),
+        schedule=schedule.but(pair_seconds=2 * schedule.moves_per_step * run.seconds_per_move),
     )
+
+
+def resample(rng: Generator, weights: Floats, count: int) -> Integers:
+    """The rows of a systematic resample of any size, from weights of any sum."""
+    points = (rng.random() + np.arange(count)) / count * weights.sum()
+    chosen = np.searchsorted(np.cumsum(weights), points, side="right")
+    return np.asarray(np.minimum(chosen, np.flatnonzero(weights)[-1]))
 
 
 def _weights(log_likelihood: Floats, increment: float) -> Floats:
@@ -200,7 +206,12 @@ def next_temperature(log_likelihood: Floats, temperature: float, ess: float) -> 
 
 
 def _move_until_mixed(
-    rng: Generator, target: Target, particles: Particles, stage: Stage, correlation: float
+    rng: Generator,
+    target: Target,
+    particles: Particles,
+    stage: Stage,
+    correlation: float,
+    most_steps: int,
 ) -> int:
     """Count the steps until no statistic remembers its start, or further ones stop helping."""
     before = _squashed(target, particles)
@@ -208,7 +219,7 @@ def _move_until_mixed(
     # A statistic that is constant has no correlation, and is left out.
     before = (before - before.mean(axis=0)) / np.where(spreads > 0, spreads, np.inf)
     history: list[Floats] = []
-    for steps in range(1, MOST_STEPS + 1):
+    for steps in range(1, most_steps + 1):
         poll()
         target.move(rng, particles, stage)
         after = _squashed(target, particles)
@@ -221,13 +232,6 @@ def _move_until_mixed(
         if not waiting.any():
             break
     return steps
-
-
-def _has_drifted(before: Floats, after: Floats) -> bool:
-    """Whether the moves raised or lowered the log-likelihood by more than chance would."""
-    ordered = np.sort(before)
-    changes = np.searchsorted(ordered, after) - np.searchsorted(ordered, before)  # In rank.
-    return bool(abs(changes.mean()) > _DRIFT_LIMIT * changes.std() / math.sqrt(len(changes)))
 
 
 def _squashed(target: Target, particles: Particles) -> Floats:

@@ -16,5 +16,5 @@ def warm_up(target: Target, settings: Settings) -> None:
     tiny = Settings(0, method, adapt_particles=8, adapt_ess=0.3, adapt_correlation=0.999)
     spec = adapt_target(target, tiny, most_stages=2).but(particles=2, length=2, max_steps=2)
     for probability in {math.floor(rho), math.ceil(rho)}:
-        schedule = spec.schedule.but(pimh_probability=probability)
-        run_trial(spec, target, Trial(schedule, 0, 1, runs_pairs=True))
+        trial = Trial(0, (0,), 1, runs_pairs=True)
+        run_trial([spec.but(pimh_probability=probability)], target, trial)

@@ -40,6 +40,8 @@ class SweepCache:
     #: The latest batch of sweeps, and its number.
     batch: list[ChainState] = field(default_factory=list)
     number: int = -1
+    #: With pooled proposals, each pool so far. The last may still lack some sweeps.
+    pools: list[ChainState] = field(default_factory=list)
     #: The report of each batch so far.
     reports: dict[int, SweepReport] = field(default_factory=dict)
 
@@ -58,6 +60,10 @@ class CoupledKernel(Protocol):
 
     def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
         """Move both chains; alone, each follows `step`."""
+
+    def estimate(self, rng: Generator, from_chains: Floats) -> Floats:
+        """The pair's H, once its chains are done and have given `from_chains`."""
+        return from_chains
 
     def report(self) -> SweepReport:
         """The report of the unconditional sweeps, of a count that was fixed in advance."""

@@ -116,7 +116,7 @@ class Chains:
             index=self._index,
             meeting_time=now.meeting_time,
             statistics=self._spec.statistics,
-            summary=now.total,
+            summary=self._kernel.estimate(self._rng, now.total),
             trace=trace,
             sweeps=self._kernel.report(),
         )

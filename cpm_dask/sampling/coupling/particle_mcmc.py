@@ -1,5 +1,6 @@
 """The outer kernel: PIMH with probability ρ, else conditional SMC (Algorithms 3, 4 and 6)."""
 
+import itertools
 import math
 from functools import partial
 
@@ -10,6 +11,8 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.random_streams import stream
 from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, StatePair, SweepCache
+from cpm_dask.sampling.coupling.pimh import accept, expected_summary
+from cpm_dask.sampling.coupling.pooled import add_to_pool, pooled_estimate
 from cpm_dask.sampling.smc.conditional_sweep import (
     CompilesSweeps,
     Sweep,
@@ -20,20 +23,6 @@ from cpm_dask.sampling.smc.initial_particles import draw_start
 from cpm_dask.sampling.smc.sweep import batch_size, run_sweeps, summarise
 from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.spec import Spec
-
-
-def accept(log_u: float, proposal: ChainState, state: ChainState) -> ChainState:
-    """The Metropolis-Hastings choice. A chain with Z = 0 accepts whatever comes."""
-    is_accepted = state.log_z == -math.inf or log_u < proposal.log_z - state.log_z
-    return proposal if is_accepted else state
-
-
-def expected_summary(proposal: ChainState, state: ChainState) -> Floats:
-    """The mean of F after `accept`, over its uniform. A rejected sweep then counts for a part."""
-    if proposal.log_z >= state.log_z:
-        return proposal.summary
-    chance = math.exp(proposal.log_z - state.log_z)
-    return state.summary + chance * (proposal.summary - state.summary)
 
 
 class ParticleKernel(CoupledKernel):
@@ -64,7 +53,7 @@ class ParticleKernel(CoupledKernel):
             return moved, moved.summary
         log_u, proposal = -rng.standard_exponential(), self._next_sweep()
         moved = accept(log_u, proposal, state)
-        if self._spec.schedule.final_moves == 0:  # The paper's F.
+        if self._spec.schedule.final_moves == 0 and self._spec.reference is None:  # The paper's F.
             return moved, moved.summary
         return moved, expected_summary(proposal, state)
 
@@ -82,6 +71,16 @@ class ParticleKernel(CoupledKernel):
             return accept(log_u, proposal, first), accept(log_u, proposal, second)
         first, second = self._conditional_step(rng, [first, second])
         return first, second
+
+    def estimate(self, rng: Generator, from_chains: Floats) -> Floats:
+        if not self._spec.schedule.pool_size:
+            return from_chains
+        return pooled_estimate(rng, map(self._pool, itertools.count()))
+
+    def _pool(self, number: int) -> ChainState:
+        while len(self._cache.reports) * self._size < (number + 1) * self._spec.schedule.pool_size:
+            self._run_batch(len(self._cache.reports))
+        return self._cache.pools[number]
 
     def report(self) -> SweepReport:
         numbers = range(math.ceil(self._evidence_sweeps / self._size))
@@ -113,6 +112,12 @@ class ParticleKernel(CoupledKernel):
             for place, log_z in enumerate(sweeps.log_z.tolist())
         ]
         self._cache.number = number
+        if (pool_size := self._spec.schedule.pool_size) and number not in self._cache.reports:
+            for place, sweep in enumerate(self._cache.batch, start=number * self._size):
+                if place % pool_size:
+                    self._cache.pools[-1] = add_to_pool(self._cache.pools[-1], sweep)
+                else:
+                    self._cache.pools.append(sweep)
         means = summaries[:, : len(self._spec.statistics.names)]
         self._cache.reports[number] = SweepReport.of(
             sweeps.log_evidence, sweeps.drift, sweeps.weights, means

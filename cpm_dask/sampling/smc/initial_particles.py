@@ -28,6 +28,8 @@ class Start(NamedTuple):
     temperature: float = 0.0
     log_bound: float = 0.0
     acceptance: float = 1.0
+    #: Without rejection: the share of the adaptation's prior draws whose likelihood was positive.
+    possible_share: float = 1.0
 
 
 def draw_start(
@@ -72,7 +74,8 @@ def choose_start(rng: Generator, target: Target, count: int) -> tuple[Start, Par
         draws = target.draw_prior(rng, min(wanted, _block(draws), 2**16))
         kept.append(_possible(draws))
         trials += len(draws)
-    start = Start(rejects=True, acceptance=found / trials) if found < trials / 2 else Start()
+    share = found / trials
+    start = Start(rejects=True, acceptance=share) if share < 0.5 else Start(possible_share=share)
     return start, np.concatenate(kept)[:count]
 
 

@@ -21,7 +21,7 @@ from cpm_dask.sampling.smc.weights import (
     reweight_and_resample,
 )
 from cpm_dask.sampling.spec import Spec
-from cpm_dask.sampling.target import Particles
+from cpm_dask.sampling.target import HasEvidenceFactor, Particles
 
 _BATCH_VALUES = 2**22  # Floats held at once: 32 MiB.
 _BATCH_WORK = 2**24  # Floats × moves in one batch.
@@ -79,6 +79,8 @@ def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = Fa
             chosen = ancestors[chosen]
             backwards.append(earlier[chosen])
         paths = np.stack(backwards[::-1], axis=1)
+    if isinstance(spec.target, HasEvidenceFactor):
+        log_start = log_start + spec.target.log_evidence_factors(rng, sweeps, count)
     return Sweeps(particles, weights, log_z, log_z + log_start, drift, paths)
 
 

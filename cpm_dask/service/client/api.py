@@ -11,7 +11,7 @@ from distributed import Client
 
 from cpm_dask.errors import InputError, TrustWarning
 from cpm_dask.sampling.fingerprint import fingerprint
-from cpm_dask.sampling.target import Target, require_target, target_for_method
+from cpm_dask.sampling.target import Target, require_settings_fit, require_target
 from cpm_dask.service.client.connection import Connection
 from cpm_dask.service.client.local_cluster import start_cluster, stop_cluster
 from cpm_dask.service.client.run import Run
@@ -66,7 +66,7 @@ def submit(
     if location is not None and location.is_local and client is None:
         refuse_occupied(location)
     target = require_target(model)
-    target_for_method(target, given.method)
+    require_settings_fit(target, given)
     expected = fingerprint(target)  # Of the user's own object, which pickling has yet to touch.
     new = NewRun(name, pickle.dumps((pack(target), expected)), target.describe(), given)
     return _start(location, goal, new, client, workers, dashboard_address)

@@ -3,7 +3,6 @@ import pytest
 from scipy import special, stats
 
 import cpm_dask as cpm
-from cpm_dask.models.user.warps import Funnel, Tails, fit_warps
 from tests import problems
 from tests.statistical import assert_estimates, assert_evidence, run_pairs, z_score
 
@@ -27,22 +26,6 @@ def heavy_tails():
 @pytest.mark.parametrize("draws", [5000, pytest.param(50_000, marks=pytest.mark.slow)])
 def test_the_built_in_moves_keep_the_posterior(make, method, draws):
     assert cpm.check_move(make(), method=method, draws=draws) < 6
-
-
-@pytest.mark.parametrize("kind", [Funnel, Tails])
-def test_a_warp_tames_its_kind_of_population_and_can_be_undone(kind):
-    rng = np.random.default_rng(1)
-    z = rng.standard_normal((4000, 5))
-    z[:, 1:] *= np.exp(z[:, :1]) if kind is Funnel else 1 / rng.standard_normal((4000, 4))
-    warps = fit_warps(z)
-    assert kind in map(type, warps.parts)
-    w, log_jacobian = warps.apply(z)
-    assert stats.kurtosis(w).max() < 3 < stats.kurtosis(z).max()
-    assert warps.undo(w)[0] == pytest.approx(z)
-    assert warps.undo(w)[1] == pytest.approx(log_jacobian)
-    steps = 1e-6 * np.eye(5)
-    slopes = (warps.undo(w[0] + steps)[0] - warps.undo(w[0] - steps)[0]) / 2e-6
-    assert np.linalg.slogdet(slopes)[1] == pytest.approx(log_jacobian[0], abs=1e-5)
 
 
 FIELD = np.array([[2.0, -1.0], [0.5, 0.0]])

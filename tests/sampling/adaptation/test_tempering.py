@@ -4,9 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cpm_dask as cpm
-from cpm_dask.sampling.adaptation.tempering import adapt_target, next_temperature
+from cpm_dask.sampling.adaptation.tempering import next_temperature, temper
 from cpm_dask.sampling.target import require_target
-from cpm_dask.settings import Settings
 from tests import problems
 
 
@@ -37,7 +36,7 @@ def test_a_stricter_correlation_takes_more_steps():
     assert sum(strict.steps) > 2 * sum(loose.steps)
 
 
-def test_the_adaptation_shrinks_when_it_has_no_time():
-    target = require_target(problems.normal()[0])
-    sizes = [adapt_target(target, Settings(1), s).schedule.adapt_particles for s in (1e-6, 1e6)]
-    assert sizes == [32, 2048]
+def test_the_population_shrinks_when_it_has_no_time():
+    target, rng = require_target(problems.normal()[0]), np.random.default_rng(1)
+    choices = target.defaults()._replace(adapt_ess=0.99)
+    assert [len(temper(rng, target, choices, s).particles) for s in (1e-6, 1e6)] == [32, 2048]

@@ -1,0 +1,147 @@
+"""The search for modes, also for those that tempering misses.
+
+Tempering loses a mode that is narrow, because few particles are near it while it is still shallow.
+So scan many draws from the prior, and climb from some at random, from the most likely, and from
+those that are far more likely than a quadratic through the rest predicts.
+"""
+
+import math
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.models.user.fitted.laplace import Mode, calls_for_hessian, find_mode
+from cpm_dask.models.user.fitted.optimiser import PriorRange, Summits, climb
+from cpm_dask.models.user.posterior import VALUES
+from cpm_dask.models.user.unconstrained import Unconstrained
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.sampling.adaptation.effort import Effort
+from cpm_dask.sampling.target import LOG_LIKELIHOOD
+
+#: Past this many dimensions a scan finds nothing that random starts do not.
+FEW_DIMENSIONS = 20
+_MOST_MODES = 64
+_MOST_FAILURES = 3
+#: A mode with exp(−this) of the heaviest one's mass is left to the reference's tails.
+_NEGLIGIBLE = 25.0
+#: Where to look for a valley, on the way from a summit to a known mode.
+_WAYPOINTS = np.array([0.01, 0.1, 0.3, 0.55, 0.8])
+
+
+class Scan(NamedTuple):
+    """Draws from the prior that lie inside its support."""
+
+    x: Floats
+    log_likelihood: Floats
+    prior: PriorRange
+
+
+def scan_prior(rng: Generator, density: Unconstrained, effort: Effort) -> Scan:
+    """As many draws as could find a small basin, if they can be afforded."""
+    size, posterior = density.size, density.posterior
+    wanted = 2**11 if size > FEW_DIMENSIONS else 2**19 if size in (2, 3) else 2**16
+    if effort.has_budget and 1 < size <= FEW_DIMENSIONS:
+        wanted *= 4
+    count = max(64, min(wanted, effort.affordable(0.04 if effort.is_frugal else 0.14)))
+    blocks = []
+    for start in range(0, count, 2**14):
+        blocks.append(posterior.draw_prior(rng, min(2**14, count - start)))
+        if effort.has_budget and effort.used > 0.2:
+            break
+    particles = np.concatenate(blocks)
+    particles = particles[posterior.space.is_inside(particles[:, VALUES])]
+    points = density.points(particles[:4096, VALUES])
+    if len(points) < 8:
+        return Scan(particles[:0, VALUES], np.empty(0), PriorRange(np.empty(0), np.empty(0), 0.0))
+    low, middle, high = np.quantile(points[:, :size], [0.16, 0.5, 0.84], axis=0)
+    typical = float(np.quantile(density.prior(points)[1], 0.1, method="higher"))
+    prior = PriorRange(middle, np.where(high > low, high - low, 2.0) / 2, typical)
+    return Scan(particles[:, VALUES], particles[:, LOG_LIKELIHOOD], prior)
+
+
+def choose_starts(density: Unconstrained, scan: Scan, effort: Effort) -> Floats:
+    """The points to climb from."""
+    size, possible = density.size, np.flatnonzero(scan.log_likelihood > -np.inf)
+    calls = 30 * (6 if density.has_cheap_gradient else 2 * size + 4)
+    most = 256 if size <= FEW_DIMENSIONS else max(4, 2048 // size)
+    count = int(
+        np.clip(effort.affordable(0.15 if size <= FEW_DIMENSIONS else 0.05) // calls, 2, most)
+    )
+    x, values = scan.x[possible], scan.log_likelihood[possible]
+    chosen = [np.argsort(-values)[: math.ceil(count / 4)], np.arange(min(count // 2, len(x)))]
+    if size <= FEW_DIMENSIONS and len(x) > 8 * (x.shape[1] + 1) ** 2:
+        chosen.append(_most_surprising(x, values)[: count // 4])
+    return density.points(x[np.unique(np.concatenate(chosen))])
+
+
+def _most_surprising(x: Floats, values: Floats) -> Integers:
+    """Rows in the order of their log-likelihood's excess over a fitted quadratic."""
+    rows = np.flatnonzero(values >= np.quantile(values[:4096], 0.1))
+    x, fitted = x[rows], slice(16 * (x.shape[1] + 1) ** 2 + 1024)
+    low, middle, high = np.quantile(x[fitted], [0.1, 0.5, 0.9], axis=0)
+    u = np.column_stack([np.ones(len(x)), (x - middle) / np.where(high > low, high - low, 1.0)])
+    u = np.clip(u, -1e3, 1e3)
+    first, second = np.array(list(combinations_with_replacement(range(u.shape[1]), 2))).T
+    form = np.zeros((u.shape[1], u.shape[1]))
+    design = u[fitted][:, first] * u[fitted][:, second]
+    form[first, second] = np.linalg.lstsq(design, np.maximum(values[rows[fitted]], -1e100))[0]
+    excess = values[rows] - np.einsum("nd,nd->n", u @ form, u)
+    top = np.argpartition(-excess, min(256, len(excess) - 1))[:256]
+    return np.asarray(rows[top[np.argsort(-excess[top])]])
+
+
+def find_modes(
+    density: Unconstrained, starts: Floats, prior: PriorRange, effort: Effort, known: list[Mode]
+) -> list[Mode]:
+    """The modes that are reached from these starts, other than the known ones."""
+    limit = effort.used + (0.4 if density.size <= FEW_DIMENSIONS or effort.is_frugal else 0.16)
+    began = effort.used
+    if not len(starts) or 3 * calls_for_hessian(density) > effort.affordable(1.0):
+        return []
+    iterations = 60 if density.posterior.gradient is None else 200
+    summits = climb(density, starts, prior, iterations, lambda: effort.used > (began + limit) / 2)
+    masses = summits.values + np.log(summits.widths).sum(axis=1)
+    waiting = np.argsort(-masses)[: np.isfinite(masses).sum()]
+    modes, failures = list(known), 0
+    for mode in known:
+        waiting = _beyond_a_valley(density, summits, waiting, mode, prior)
+    while len(waiting) and len(modes) < _MOST_MODES and failures < _MOST_FAILURES:
+        first, waiting = waiting[0], waiting[1:]
+        if modes:
+            heaviest = max(mode.log_mass for mode in modes)
+            if effort.used > limit or masses[first] < heaviest - _NEGLIGIBLE - 4 * density.size:
+                break
+        point, value, widths = (field[first] for field in summits)
+        floor = float(prior.floor(density.prior(point[None])[1])[0])
+        mode = find_mode(density, point, value, widths, floor, lambda: effort.used > limit + 0.1)
+        if mode is None or any(_is_same(mode, other) for other in modes):
+            failures += 1
+            continue
+        modes.append(mode)
+        waiting = _beyond_a_valley(density, summits, waiting, mode, prior)
+    heaviest = max((mode.log_mass for mode in modes), default=0.0)
+    return [mode for mode in modes[len(known) :] if mode.log_mass > heaviest - _NEGLIGIBLE]
+
+
+def _is_same(mode: Mode, other: Mode) -> bool:
+    return all(
+        np.square(first.linear.inverse(second.linear.centre[None])).sum() < 2
+        for first, second in [(mode, other), (other, mode)]
+    )
+
+
+def _beyond_a_valley(
+    density: Unconstrained, summits: Summits, rows: Integers, mode: Mode, prior: PriorRange
+) -> Integers:
+    """Those of the summits that do not simply lie on this mode's slope."""
+    rows = rows[np.square(mode.linear.inverse(summits.points[rows])).sum(axis=1) > 1]
+    if not len(rows):
+        return rows
+    points = summits.points[rows]
+    between = points + _WAYPOINTS[:, None, None] * (mode.linear.centre - points)
+    floor = np.tile(prior.floor(density.prior(points)[1]), len(_WAYPOINTS))
+    values = density.log_density(between.reshape(-1, density.size), floor)
+    lowest = values.reshape(len(_WAYPOINTS), -1).min(axis=0)
+    return np.asarray(rows[lowest < np.minimum(summits.values[rows], mode.value) - 0.1])

@@ -1,0 +1,233 @@
+"""Fitting the reference, one round at a time.
+
+After the exploration, each round draws from the reference and weighs the draws. If a fair share of
+them count, the reference is fitted to all such draws so far, and the next round is twice as large.
+Otherwise it is fitted to a population that MCMC keeps moving at temperature 1.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.models.reference.fitting.mixture import fit_reference
+from cpm_dask.models.user.fitted import exploration
+from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, find_modes
+from cpm_dask.models.user.fitted.path import Fitted, draw_reference, particles_at, weigh
+from cpm_dask.models.user.fitted.prior_constant import fit_prior_constant
+from cpm_dask.models.user.moves.default import DefaultMove
+from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
+from cpm_dask.models.user.unconstrained import Unconstrained
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.adaptation.effort import Effort
+from cpm_dask.sampling.adaptation.tempering import next_temperature, resample
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles, ReferenceFit, Stage, Target
+
+#: Effective shares of the draws: one that is not worth improving, and the least at which weighted
+#: draws serve for fitting, and importance sampling for the pairs.
+_GOOD_ENOUGH, _FAIR = 0.75, 0.15
+#: Past this Pareto index the weights have no variance, and annealing must tame them.
+_HEAVY_TAIL = 0.5
+#: The rounds end once this many in a row have not raised the effective share by a tenth.
+_PATIENCE = 3
+_MOST_ROUNDS = 40
+_MOST_VALUES = 2**21
+_SNAPSHOTS = 6
+_NO_CONSTANT = "the constant that the joint prior's log_density leaves out could not be estimated"
+
+
+@dataclass
+class Rounds:
+    """The state between two rounds."""
+
+    found: exploration.Exploration
+    #: The reference to test next, and the best that has been tested.
+    fitted: Fitted
+    best: Fitted
+    #: The draws in the next round.
+    size: int
+    #: The MCMC population.
+    population: Particles | None
+    #: Each round's effective share of the draws.
+    efficiencies: list[float] = field(default_factory=list)
+    #: The points of earlier rounds, with weights that sum to each round's effective size.
+    draws: list[tuple[Floats, Floats]] = field(default_factory=list)
+
+
+def improve_reference(
+    rng: Generator, model: Target, density: Unconstrained, state: Rounds | None, effort: Effort
+) -> ReferenceFit:
+    """One round."""
+    with np.errstate(all="ignore"):
+        if state is None:
+            if isinstance(found := exploration.explore(rng, model, density, effort), str):
+                return ReferenceFit(obstacle=found)
+            size = max(160, 24 * density.size) if effort.is_frugal else 4096
+            size = min(size, max(128, effort.affordable(0.04)))
+            return ReferenceFit(Rounds(found, found.fitted, found.fitted, size, found.population))
+        effort.report("fitting the reference")
+        draws = draw_reference(rng, density, state.fitted, state.size)
+        if _test(density, state, draws, effort) and _refit(rng, density, state, draws, effort):
+            return ReferenceFit(state)
+        return _finish(rng, density, state, draws)
+
+
+def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effort) -> bool:
+    """Record how the reference did. Returns whether to try for a better one."""
+    weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
+    efficiency, earlier = effective / len(draws), state.best.efficiency
+    is_direct = efficiency > _FAIR and _tail_index(weights) < _HEAVY_TAIL
+    state.fitted = state.fitted._replace(efficiency=efficiency, is_direct=is_direct)
+    state.efficiencies.append(efficiency)
+    # An early reference is too narrow, which flatters it. So a later one need not quite match it.
+    if efficiency > 0.8 * earlier or earlier < _FAIR / 3:
+        state.best = state.fitted
+    if (
+        earlier > _FAIR
+        and weights.max() > 0.3 * effective
+        and _add_mode(density, state, draws, effort)
+    ):
+        return True
+    history = state.efficiencies
+    if efficiency > _GOOD_ENOUGH:
+        return len(history) == 1 and len(state.fitted.reference.components) > 1
+    patience = _PATIENCE if max(history) > _FAIR / 3 else 4 * _PATIENCE
+    has_stalled = max(history[-patience:]) < 1.1 * max(history[:-patience], default=0.0)
+    is_spent = effort.used > (0.6 if earlier > 0.4 else 0.9 if earlier > _FAIR else 1.3)
+    return not (has_stalled or is_spent or len(history) > _MOST_ROUNDS)
+
+
+def _tail_index(weights: Floats) -> float:
+    """Hill's estimate, from the largest weights."""
+    count = math.ceil(1.5 * math.sqrt(len(weights)))
+    top = np.log(np.sort(weights)[-count - 1 :])
+    return float(top[1:].mean() - top[0])
+
+
+def _add_mode(density: Unconstrained, state: Rounds, draws: Particles, effort: Effort) -> bool:
+    """One draw outweighs the rest: climb from it. Returns whether that found a new mode."""
+    if len(density.posterior.space.discrete):
+        return False
+    potentials, found, fitted = draws[:, LOG_LIKELIHOOD], state.found, state.fitted
+    start, level = density.points(draws[[potentials.argmax()], VALUES]), np.median(potentials)
+    modes = find_modes(density, start, found.prior, effort, found.modes)
+    if not (modes := exploration.missed_modes(fitted.reference, float(level), modes)):
+        return False
+    reference = exploration.with_modes(fitted.reference, float(level), modes)
+    floor = min(fitted.floor, density.floor(np.vstack([start, modes[0].linear.centre])))
+    state.fitted = state.best = Fitted(reference, floor, fitted.example)
+    state.found = found._replace(modes=found.modes + modes)
+    state.draws, state.efficiencies = [], []
+    return True
+
+
+def _refit(
+    rng: Generator, density: Unconstrained, state: Rounds, draws: Particles, effort: Effort
+) -> bool:
+    """Fit the next reference. Returns False if there is nothing to fit it to."""
+    size, fitted = density.size, state.fitted
+    if not state.efficiencies:  # A mode was added, and the next round tests that.
+        return True
+    weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
+    limit = min(_MOST_VALUES // draws.shape[1], effort.affordable(0.15))
+    if fitted.efficiency > _FAIR or (state.draws and fitted.efficiency > _FAIR / 3):
+        rows = weights > 1e-6
+        state.draws.append((density.points(draws[rows, VALUES]), weights[rows]))
+        points, weights = (np.concatenate(parts) for parts in zip(*state.draws, strict=True))
+        count = min(math.ceil(1.5 * weights.sum()), _MOST_VALUES // points.shape[1])
+        points = points[rng.permutation(resample(rng, weights, count))]
+        effective = count / 2  # Less than the weights say, for large ones repeat their points.
+        state.size = max(state.size, min(2 * state.size, limit))
+    elif effective or state.population is not None:
+        points, effective = _move_population(rng, density, state, draws, effort)
+    else:
+        return False
+    sample = density.sample(points, effective, _scores(density, fitted, points, effective, effort))
+    modes = exploration.centres_of(state.found.modes, points.shape[1])
+    reference = fit_reference(
+        rng,
+        sample,
+        fitted.reference,
+        modes=modes if len(modes) > 1 else None,
+        may_split=size <= FEW_DIMENSIONS and sample.scores is None,
+    )
+    floor = density.floor(np.vstack([modes, points]) if len(modes) > 1 else points)
+    state.fitted = Fitted(reference, floor, fitted.example)
+    return True
+
+
+def _move_population(
+    rng: Generator, density: Unconstrained, state: Rounds, draws: Particles, effort: Effort
+) -> tuple[Floats, float]:
+    """Points from MCMC at temperature 1, and the number of independent ones that they are worth."""
+    fitted, share = state.fitted, min(0.03 * 1.2 ** len(state.efficiencies), 0.15)
+    if state.population is None:
+        potentials = draws[:, LOG_LIKELIHOOD]
+        power = next_temperature(potentials[potentials > -np.inf], 0.0, 0.2)
+        count = int(np.clip(effort.affordable(share) // 60, 64, max(384, density.size)))
+        state.population = draws[
+            rng.permutation(resample(rng, weigh(power * potentials)[0], count))
+        ]
+    x, log_likelihood = state.population[:, VALUES], state.population[:, LIKELIHOOD]
+    particles = state.population = particles_at(density, fitted, x, log_likelihood)
+    move, began = DefaultMove(density.posterior, (fitted.reference, fitted.floor)), effort.used
+    stage = Stage(1.0, 1, move.fit(rng, particles, 1.0))
+    snapshots, worth = [density.points(x)], 0.0
+    while len(snapshots) <= _SNAPSHOTS and (len(snapshots) < 3 or effort.used - began < share):
+        move.move(rng, particles, stage)
+        snapshots.append(density.points(particles[:, VALUES]))
+        worth += (novelty := _novelty(*snapshots[-2:]))
+        if novelty < 0.3 and effort.used - began < share / 4:
+            stage, snapshots, worth = stage._replace(steps=2 * stage.steps), snapshots[-1:], 0.0
+    kept = snapshots[1 + len(snapshots) // 4 :]
+    points = rng.permutation(np.concatenate(kept))[: _MOST_VALUES // snapshots[0].shape[1]]
+    return points, len(particles) * (1 + worth * (len(kept) - 1) / len(snapshots))
+
+
+def _novelty(before: Floats, after: Floats) -> float:
+    """What a second snapshot adds to the first, as a share of an independent one."""
+    before, after = before - before.mean(axis=0), after - after.mean(axis=0)
+    correlations = (before * after).mean(axis=0) / (before.std(axis=0) * after.std(axis=0) + 1e-300)
+    typical = float(np.clip(np.quantile(correlations, 0.9), 0, 1))
+    return (1 - typical) / (1 + typical)
+
+
+def _scores(
+    density: Unconstrained, fitted: Fitted, points: Floats, effective: float, effort: Effort
+) -> Floats | None:
+    """The gradients at the first few points, where the points alone would leave much noise."""
+    size = density.size
+    if effective > 12 * size**2 or size < 4:
+        return None
+    calls = 2 if density.has_cheap_gradient else size + 1
+    count = min(effort.affordable(0.06) // calls, max(1024, 3 * size), 24 * size)
+    if (count := max(count, 2 * size + 16)) * calls > effort.affordable(0.15):
+        return None
+    main = fitted.reference.components[int(fitted.reference.weights.argmax())].linear
+    widths = 1 / np.linalg.norm(main.inverse_factor(), axis=1)
+    return density.scores(points[:count], widths, fitted.floor - 20)
+
+
+def _finish(
+    rng: Generator, density: Unconstrained, state: Rounds, draws: Particles
+) -> ReferenceFit:
+    fitted, found, space = state.best, state.found, density.posterior.space
+    weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
+    if effective < 0.05 * len(draws) and state.population is not None:
+        draws = state.population
+    elif effective:
+        draws = draws[resample(rng, weights, 2048)]
+    # No draw of the reference lies on a bound, so the path would lose any mass that does.
+    points = density.points(draws[:, VALUES])
+    z = points[:, : density.size]
+    z += z - np.median(z, axis=0)
+    if not space.is_inside(density.values(points)[0]).all():
+        return ReferenceFit(obstacle=exploration.AT_THE_EDGE)
+    if not space.is_normalised:
+        if (constant := fit_prior_constant(rng, density)) is None:
+            return ReferenceFit(obstacle=_NO_CONSTANT)
+        fitted = fitted._replace(prior_constant=constant)
+    # The prior's own draws do better only where the data say very little.
+    is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
+    return ReferenceFit(None, fitted, not is_worse, found.log_evidence)

@@ -1,0 +1,20 @@
+"""The accept step of particle independent Metropolis-Hastings (Algorithm 3)."""
+
+import math
+
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.coupling.kernel import ChainState
+
+
+def accept(log_u: float, proposal: ChainState, state: ChainState) -> ChainState:
+    """The Metropolis-Hastings choice. A chain with Z = 0 accepts whatever comes."""
+    is_accepted = state.log_z == -math.inf or log_u < proposal.log_z - state.log_z
+    return proposal if is_accepted else state
+
+
+def expected_summary(proposal: ChainState, state: ChainState) -> Floats:
+    """The mean of F after `accept`, over its uniform. A rejected sweep then counts for a part."""
+    if proposal.log_z >= state.log_z:
+        return proposal.summary
+    chance = math.exp(proposal.log_z - state.log_z)
+    return state.summary + chance * (proposal.summary - state.summary)
