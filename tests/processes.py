@@ -204,6 +204,9 @@ moto = DomainDispatcherApplication(create_backend_app)
 
 def serve(request, respond):
     if not os.path.exists("outage"):
+        with open("requests", "a") as log:
+            is_listing = "list-type" in request["QUERY_STRING"]
+            log.write("LIST\\n" if is_listing else request["REQUEST_METHOD"] + "\\n")
         return moto(request, respond)
     print("refused", flush=True)
     respond("503 Service Unavailable", [("Content-Length", "0")])
@@ -223,7 +226,7 @@ class ObjectStore(Process):
 
     def __init__(self, folder):
         super().__init__(folder, "-c", _SERVE_S3)
-        self._outage = folder / "outage"
+        self._outage, self._requests = folder / "outage", folder / "requests"
         wait_until(lambda: self.output.endswith("\n") or self.poll() is not None)
         assert self.poll() is None, self.log
         endpoint = f"http://127.0.0.1:{int(self.output)}"
@@ -240,3 +243,8 @@ class ObjectStore(Process):
     @property
     def refusals(self):
         return self.output.count("refused")
+
+    @property
+    def requests(self):
+        """The kind of each request that it has answered."""
+        return self._requests.read_text().split()

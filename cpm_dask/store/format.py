@@ -4,10 +4,6 @@ import hashlib
 import json
 from typing import Any
 
-import numpy as np
-import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
-
 from cpm_dask.errors import StoreError
 from cpm_dask.store.location import Damaged, Location
 
@@ -24,6 +20,11 @@ ADAPTATION_CHECKPOINT = "run/adaptation.bin"
 def checkpoint_key(index: int) -> str:
     """Where an unfinished pair's progress is kept."""
     return f"run/checkpoint-{index}.bin"
+
+
+def pair_key(index: int) -> str:
+    """Where a worker commits a pair, until the driver has packed it with its neighbours."""
+    return f"run/pair-{index}.bin"
 
 
 def claim_key(epoch: int) -> str:
@@ -64,42 +65,3 @@ def read_identity(location: Location) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade cpm-dask."
         )
     return attributes
-
-
-def open_array(location: Location, path: str, *, writable: bool = False) -> "zarr.Array[Any]":
-    """One array, by its own metadata."""
-    store = location.zarr_store(read_only=not writable)
-    return zarr.open_array(store, path=path, mode="r+" if writable else "r", zarr_format=3)
-
-
-def create_array(
-    location: Location,
-    path: str,
-    sizes: dict[str, int],
-    chunks: tuple[int, ...],
-    description: str,
-    dtype: Any = np.float64,
-) -> "zarr.Array[Any]":
-    """A new array of NaN, or of empty text, whose chunks carry a checksum."""
-    return zarr.create_array(
-        location.zarr_store(read_only=False),
-        name=path,
-        shape=tuple(sizes.values()),
-        dimension_names=tuple(sizes),
-        chunks=tuple(max(1, size) for size in chunks),
-        dtype=dtype,
-        fill_value="" if dtype is str else np.nan,
-        compressors=[ZstdCodec(level=1), Crc32cCodec()],
-        attributes={"description": description},
-        overwrite=True,
-    )
-
-
-def reshape(location: Location, path: str, shape: tuple[int, ...]) -> None:
-    """Change the leading sizes of an array in its metadata alone, leaving every chunk in place."""
-    metadata = read_json(location, f"{path}/zarr.json")
-    if metadata is None:
-        raise Damaged(f"The array {path} is missing from the store {location}.")
-    if metadata["shape"][: len(shape)] != list(shape):
-        metadata["shape"][: len(shape)] = shape
-        location.write(f"{path}/zarr.json", json.dumps(metadata, indent=2).encode())

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cpm_dask.analysis.records import FIELDS, HEADER, record_width
+from cpm_dask.analysis import records
+from cpm_dask.analysis.records import FIELDS, HEADER
 from cpm_dask.numerics.arrays import Floats
 
 _HEADER = 15
@@ -12,11 +13,16 @@ _HEADER = 15
 RECORD_ARRAYS = (*list(FIELDS)[:_HEADER], "estimate", "mean_square")
 
 
+def record_width(statistics: int) -> int:
+    """The length of a stored record."""
+    return _HEADER + 2 * statistics
+
+
 def widen(rows: Floats) -> Floats:
     """Records. Format 1 kept no weights, which an effective sample size of 0 stands for."""
     count = (rows.shape[1] - _HEADER) // 2
     moments, ess = rows[:, _HEADER:], np.zeros((len(rows), HEADER - _HEADER))
-    tails = np.full((len(rows), record_width(0) - HEADER), -np.inf)
+    tails = np.full((len(rows), records.record_width(0) - HEADER), -np.inf)
     return np.hstack([rows[:, :_HEADER], ess, moments, moments[:, :count], tails])
 
 

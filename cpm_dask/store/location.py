@@ -3,21 +3,19 @@
 import errno
 import os
 import re
-import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import Path, PurePath, PurePosixPath
 from typing import Any, TypeVar
 
-import fsspec
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
-
 from cpm_dask.errors import CpmError, InputError, StoreError
+from cpm_dask.store.files import LocalFiles, RemoteFiles
 
 Value = TypeVar("Value")
-_USER_INFO = re.compile(r"(?<=://)[^/\s]+@")
+#: Azure puts a container's name, which is no secret, where other URLs put the user's.
+_USER_INFO = re.compile(r"(\b(?:abfss?|wasbs?|az)://[a-z0-9$-]+@(?![^/\s]*@))|(?<=://)[^/\s]+@")
 _QUERY = re.compile(r"(?<=\S)\?\S*=\S*")
 
 
@@ -37,12 +35,14 @@ class Location:
     ) -> None:
         if not isinstance(address, str | os.PathLike) or not os.fspath(address):
             raise InputError(f"store must be a path or a URL, not {type(address).__name__}.")
-        text = os.fspath(address).removeprefix("file://")
+        text = address.as_posix() if isinstance(address, PurePath) else os.fspath(address)
+        text = text.removeprefix("file://")
         self.is_local = "://" not in text
-        self._address = (
-            str(Path(text).expanduser().absolute()) if self.is_local else text.rstrip("/")
-        )
+        self._address = _absolute(text) if self.is_local else text.rstrip("/")
         self._options = dict(options or {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_files"}
 
     def __str__(self) -> str:
         return self._address if self.is_local else _without_url_secrets(self._address)
@@ -79,86 +79,61 @@ class Location:
                 raise Damaged(message) from None
             raise Unreachable(message) from None
 
-    def _files(self) -> tuple[Any, str]:
+    @cached_property
+    def _files(self) -> LocalFiles | RemoteFiles:
         if self.is_local:
-            return fsspec.filesystem("file"), self._address
-        files, root = fsspec.core.url_to_fs(self._address, **self._options)
-        files.invalidate_cache()  # Listings go stale.
-        return files, root
-
-    def zarr_store(self, *, read_only: bool) -> Store:
-        """The store for zarr."""
-        if self.is_local:
-            return LocalStore(self._address, read_only=read_only)
-        return FsspecStore.from_url(self._address, self._options, read_only=read_only)
+            return LocalFiles(self._address)
+        return RemoteFiles(self._address, self._options)
 
     def exists(self) -> bool:
         """Whether there is a file or a folder here, even an empty one."""
         with self.translating("look at"):
-            files, root = self._files()
-            return bool(files.exists(root))
-
-    def clear(self, *, including_folder: bool) -> None:
-        """Remove everything here."""
-        with self.translating("remove"):
-            files, root = self._files()
-            files.rm([root] if including_folder else files.ls(root, detail=False), recursive=True)
+            return self._files.exists()
 
     def holds_anything(self) -> bool:
         """Whether there is a file here, or a folder that is not empty."""
         with self.translating("look at"):
-            files, root = self._files()
-            return bool(files.exists(root) and (files.isfile(root) or files.ls(root)))
+            return self._files.exists() and (self._files.is_file() or bool(self._files.names("")))
+
+    def names(self, folder: str) -> list[str]:
+        """The files and folders directly in one of the store's folders."""
+        with self.translating(f"list {folder} in"):
+            return self._files.names(folder)
+
+    def make_folder(self, folder: str) -> None:
+        """Make a folder in the store, or in one of its folders."""
+        with self.translating(f"make {folder} in"):
+            self._files.make_folder(folder)
 
     def read(self, key: str) -> bytes | None:
         """A file's bytes, or None if there is no such file."""
-        with self.translating(f"read {key} in"):
-            files, root = self._files()
-            try:
-                return bytes(files.cat_file(f"{root}/{key}"))
-            except (FileNotFoundError, NotADirectoryError):
-                return None
+        with self.translating(f"read {key} in"), suppress(FileNotFoundError, NotADirectoryError):
+            return self._files.read(key)
+        return None
 
     def write(self, key: str, data: bytes) -> None:
         """Replace a file. A reader sees the old one or the new one, whole."""
         with self.translating(f"write {key} in"):
-            if not self.is_local:
-                files, root = self._files()
-                files.pipe_file(f"{root}/{key}", data)
-                return
-            path = Path(self._address, key)
-            partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}.partial")
-            try:
-                with partial.open("wb") as file:
-                    file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())  # Or a machine that loses power may keep an empty file.
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+            self._files.write(key, data)
 
     def create(self, key: str, data: bytes) -> bool:
         """Write a file only if there is none. Of two callers at once, one gets True."""
         with self.translating(f"write {key} in"):
-            files, root = self._files()
-            if self.is_local:
-                Path(root, key).parent.mkdir(parents=True, exist_ok=True)
             try:
-                if self.is_local:
-                    with Path(root, key).open("xb") as file:
-                        file.write(data)
-                else:
-                    files.pipe_file(f"{root}/{key}", data, mode="create")
+                self._files.create(key, data)
             except FileExistsError:
                 return False
         return self.read(key) == data
 
     def delete(self, key: str) -> None:
         """Remove a file, if it is there."""
-        with self.translating(f"delete {key} in"):
-            files, root = self._files()
-            if files.exists(f"{root}/{key}"):
-                files.rm_file(f"{root}/{key}")
+        with self.translating(f"delete {key} in"), suppress(FileNotFoundError):
+            self._files.delete(key)
+
+    def clear(self, *, including_folder: bool) -> None:
+        """Remove everything here."""
+        with self.translating("remove"):
+            self._files.clear(including_root=including_folder)
 
 
 def with_retries(action: Callable[[], Value], patience: float, poll: Callable[[], None]) -> Value:
@@ -175,8 +150,15 @@ def with_retries(action: Callable[[], Value], patience: float, poll: Callable[[]
         pause = min(2 * pause, 1.0)
 
 
+def _absolute(path: str) -> str:
+    """A path from the root is kept so: a Windows client would give the cluster's path a drive."""
+    if re.match("/[A-Za-z]:/", path) and Path(path[1:]).is_absolute():  # From file:///C:/runs
+        path = path[1:]
+    return str(PurePosixPath(path) if path.startswith("/") else Path(path).expanduser().absolute())
+
+
 def _without_url_secrets(text: str) -> str:
-    return _QUERY.sub("", _USER_INFO.sub("", text))
+    return _QUERY.sub("", _USER_INFO.sub(r"\1", text))
 
 
 def _strings(value: object) -> list[str]:

@@ -2,72 +2,61 @@
 
 import numpy as np
 
-from cpm_dask.analysis.records import index_of
+from cpm_dask.analysis.records import COLUMN
 from cpm_dask.errors import StoreError
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.coupling.pair_result import Pair
-from cpm_dask.store import format
-from cpm_dask.store.location import Damaged, Location, Unreachable
+from cpm_dask.store import arrays, format, pair_files
+from cpm_dask.store.location import Damaged, Location
 
 
 class PairWriter:
-    """Writes pairs. Each has chunks of its own, so writers never meet."""
+    """Writes pairs. Each has files of its own, so writers never meet."""
 
     def __init__(self, location: Location, nonce: str) -> None:
         self._location = location
-        self._require_present()
         require_shared(location, nonce)
-        with location.translating("open"):
-            self._records, self._traces, self._histograms = (
-                format.open_array(location, path, writable=True)
-                for path in (format.RECORDS, format.TRACES, format.HISTOGRAMS)
-            )
+        self._traces = arrays.open_array(location, format.TRACES, unbounded=True)
+        self._checkpointed: set[int] = set()
 
-    def committed(self, index: int) -> Floats | None:
-        """The pair's record, if an earlier attempt got as far as to commit it."""
-        try:
-            with self._location.translating("read a pair in"):
-                record = np.asarray(self._records[index])
-        except Damaged:
-            return None
-        return record if record[0] > 0 and index_of(record) == index else None
-
-    def write(self, pair: Pair) -> None:
-        """Write all but the record. Whole chunks are replaced, so a damaged one is mended."""
-        self._require_present()
+    def commit(self, pair: Pair, record: Floats) -> None:
+        """Write the trace, and then the pair's file, so that a pair that has one is whole."""
         steps, size = len(pair.trace), self._traces.chunks[1]
+        # Whole chunks are replaced, so a damaged one is mended.
         padded = np.full((-(-steps // size) * size, *pair.trace.shape[1:]), np.nan)
         padded[:steps] = pair.trace
         with self._location.translating(f"write pair {pair.index} to"):
             self._traces[pair.index, : len(padded)] = padded
-            if len(pair.statistics.binned):
-                self._histograms[pair.index] = pair.summary[2 * len(pair.statistics.names) :]
+        cells = pair.summary[2 * len(pair.statistics.names) :]
+        rows = {format.RECORDS: record, format.HISTOGRAMS: cells}
+        pair_files.write(self._location, pair.index, rows)
+        if pair.index in self._checkpointed:
+            self._location.delete(format.checkpoint_key(pair.index))
+            self._checkpointed.discard(pair.index)
 
-    def commit(self, record: Floats) -> None:
-        """Write the record. It comes last, so a pair that has one is whole."""
-        with self._location.translating(f"write pair {index_of(record)} to"):
-            self._records[index_of(record)] = record
-        self._require_present()
-
-    def _require_present(self) -> None:
-        """Under a mount that has dropped, zarr would make the folders anew and write into them."""
-        if self._location.is_local and self._location.read(format.STATE) is None:
-            raise Unreachable(f"The store {self._location} has disappeared.")
+    def recommit(self, index: int, lane: int, started: float) -> Floats | None:
+        """If an earlier attempt committed the pair: its record, given this attempt's lane."""
+        if (rows := pair_files.read(self._location, index)) is None:
+            return None
+        record = rows[format.RECORDS]
+        record[COLUMN["lane"]], record[COLUMN["started"]] = lane, started
+        pair_files.write(self._location, index, rows)
+        return record
 
     def save_checkpoint(self, index: int, data: bytes) -> None:
         """Keep an unfinished pair's progress."""
+        self._checkpointed.add(index)
         self._location.write(format.checkpoint_key(index), format.with_digest(data))
 
     def load_checkpoint(self, index: int) -> bytes | None:
         """The progress kept, if any. Without it, the pair starts over and ends in the same bits."""
         try:
-            return format.read_verified(self._location, format.checkpoint_key(index))
+            data = format.read_verified(self._location, format.checkpoint_key(index))
         except Damaged:
             return None
-
-    def drop_checkpoint(self, index: int) -> None:
-        """Forget a finished pair's progress."""
-        self._location.delete(format.checkpoint_key(index))
+        if data is not None:
+            self._checkpointed.add(index)
+        return data
 
 
 def require_shared(location: Location, nonce: str) -> None:

@@ -5,6 +5,7 @@ counted by the lane rule at that moment.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from cpm_dask.analysis.run_state import RunState
 from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.statistics import CELLS
-from cpm_dask.store import format, format_1
+from cpm_dask.store import arrays, format, format_1, pair_files
 from cpm_dask.store.location import Damaged, Location
 
 _VALUES_AT_ONCE = 2**21
@@ -45,7 +46,7 @@ class StoreReader:
     def _read(self, path: str, selection: Any) -> Floats:
         with self.location.translating(f"read {path} in"):
             if path not in self._arrays:
-                self._arrays[path] = format.open_array(self.location, path)
+                self._arrays[path] = arrays.open_array(self.location, path)
             return np.asarray(self._arrays[path].oindex[selection])
 
     def _as_records(self, stored: Floats) -> Floats:
@@ -86,18 +87,35 @@ class StoreReader:
         return rows
 
     def _fill(self, rows: Floats, start: int, indices: list[int]) -> None:
-        """Read the workers' own records, and narrow any damage down to single pairs."""
-        if not indices:
-            return
-        try:
-            stored = self._read(format.RECORDS, np.array(indices))
+        """Read the workers' own copy of some records."""
+        if indices:
+            width = format_1.record_width(self._count) if self._is_format_1 else rows.shape[1]
+            stored = self._pair_rows(format.RECORDS, indices, width)
             rows[np.array(indices) - start] = self._as_records(stored)
+
+    def _pair_rows(self, path: str, indices: list[int], width: int) -> Floats:
+        """Some pairs' rows of a packed array, wherever they are now; NaN where they are lost."""
+        rows = self._packed_rows(path, indices, width)
+        gaps = np.flatnonzero(np.isnan(rows[:, 0]))
+        files = pair_files.read_many(self.location, [indices[gap] for gap in gaps])
+        for gap in gaps:
+            if indices[gap] in files:
+                rows[gap] = files[indices[gap]][path]
+        # The driver may have packed these, and removed their files, since the first look.
+        if gone := [gap for gap in gaps if indices[gap] not in files]:
+            rows[gone] = self._packed_rows(path, [indices[gap] for gap in gone], width)
+        return rows
+
+    def _packed_rows(self, path: str, indices: list[int], width: int) -> Floats:
+        """Any damage is narrowed down to the chunks that have it."""
+        try:
+            return self._read(path, np.array(indices, dtype=np.int64))
         except Damaged:
-            if len(indices) == 1:
-                rows[indices[0] - start] = np.nan
-            else:
-                self._fill(rows, start, indices[::2])
-                self._fill(rows, start, indices[1::2])
+            size = self._arrays[path].chunks[0] if path in self._arrays else None
+            if size is None or len({index // size for index in indices}) == 1:
+                return np.full((len(indices), width), np.nan)
+        halves = indices[: len(indices) // 2], indices[len(indices) // 2 :]
+        return np.vstack([self._packed_rows(path, half, width) for half in halves])
 
     def conclude(self) -> tuple[RunState, Estimates, Floats]:
         """`PairSource.conclude`. Pairs are added by index, so their arrival leaves no trace."""
@@ -125,23 +143,19 @@ class StoreReader:
         assert self.facts.statistics is not None
         if not len(self.facts.statistics.binned):
             return np.empty((len(indices), 0))
-        cells = self._details(format.HISTOGRAMS, np.array(indices), "histograms")
+        width = CELLS * len(self.facts.statistics.binned)
+        cells = self._pair_rows(format.HISTOGRAMS, indices, width)
         if len(gaps := np.flatnonzero(np.isnan(cells[:, ::CELLS]).any(axis=1))):
             raise self._lost(f"histograms of pair {indices[gaps[0]]}")
         return cells
 
     def trace(self, index: int, steps: int) -> Floats:
         """`PairSource.trace`."""
-        trace = self._details(format.TRACES, (index, slice(0, steps + 1)), f"trace of pair {index}")
-        if len(trace) <= steps or np.isnan(trace[:, 0, 1]).any():
-            raise self._lost(f"trace of pair {index}")
-        return trace
-
-    def _details(self, path: str, selection: Any, label: str) -> Floats:
-        try:
-            return self._read(path, selection)
-        except Damaged:
-            raise self._lost(label) from None
+        with suppress(Damaged):
+            trace = self._read(format.TRACES, (index, slice(0, steps + 1)))
+            if len(trace) > steps and not np.isnan(trace[:, 0, 1]).any():
+                return trace
+        raise self._lost(f"trace of pair {index}")
 
     def _lost(self, label: str) -> Damaged:
         return Damaged(

@@ -1,37 +1,40 @@
 """The driver's side of the store. One driver at a time holds a store, by a lease.
 
 It writes the run's state at every heartbeat, and copies the workers' records into the
-root's arrays a block at a time, so that reading a large run takes few requests.
+root's arrays a block at a time, so that reading a large run takes few requests. With each block it
+packs the pairs' own files, so that a large run takes few inodes.
 """
 
 import json
+import re
 import secrets
 import threading
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import zarr
 
 from cpm_dask.analysis.estimates import COLUMNS, Estimates
+from cpm_dask.analysis.lane_rule import Roster
 from cpm_dask.analysis.records import FIELDS, VECTORS, record_width, vector_columns
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.errors import StoreError
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.statistics import CELLS, Statistics
 from cpm_dask.settings import MAX_PAIRS
-from cpm_dask.store import format
+from cpm_dask.store import arrays, format, pair_files
 from cpm_dask.store.location import Location, Unreachable
 from cpm_dask.store.reader import StoreReader
 
 HEARTBEAT = 1.0
 #: A driver that has been silent for this long is taken to be dead.
 SILENCE = 6.0
-_TRACE_CHUNK_VALUES = 2**19
+#: A trace's chunk has room for this many values at least, which cost next to nothing if unused.
+_LEAST_TRACE_VALUES, _MOST_TRACE_VALUES = 2**16, 2**24
 
 
 def refuse_occupied(location: Location) -> None:
@@ -45,6 +48,12 @@ def _occupied(location: Location) -> StoreError:
         f"{location} already holds something, and nothing is overwritten. Choose another store, "
         "or go on with the run in this one by resume."
     )
+
+
+def _steps_in_a_chunk(schedule: Schedule, values_per_step: int) -> int:
+    """Enough that a trace is one file, unless its chains meet very late."""
+    steps = max(2 * max(schedule.length, schedule.lag) + 8, _LEAST_TRACE_VALUES // values_per_step)
+    return min(steps, schedule.max_steps + 1, _MOST_TRACE_VALUES // values_per_step)
 
 
 class RunWriter:
@@ -154,7 +163,7 @@ class RunWriter:
         with self.location.translating("prepare"):
             if is_new:
                 self._create_arrays(run)
-            chunk = format.open_array(self.location, format.TRACES).chunks[1]
+            chunk = arrays.open_array(self.location, format.TRACES).chunks[1]
         self._write_root(run)
         steps = -(-(run.schedule.max_steps + 1) // chunk) * chunk
         self._reshape_pairs(run.roster.count or MAX_PAIRS, steps)
@@ -165,44 +174,47 @@ class RunWriter:
         assert schedule is not None
         count, cells = len(statistics.names), CELLS * len(statistics.binned)
         width, block = record_width(count), format.BLOCK_PAIRS
-        steps = min(max(schedule.length, schedule.lag) + 4, _TRACE_CHUNK_VALUES // (2 * count + 2))
+        steps = _steps_in_a_chunk(schedule, 2 * (1 + count))
+        location.make_folder("pairs")
+        self._write_group("pairs/", {})
         trace = {"pair": 0, "step": 0, "chain": 2, "value": 1 + count}
         description = "log Z, then each statistic's F, of X at step t and of Y at step t - lag"
-        format.create_array(location, format.TRACES, trace, (1, steps, 2, 1 + count), description)
-        format.create_array(
-            location, format.HISTOGRAMS, {"pair": 0, "cell": cells}, (1, cells),
+        arrays.create_array(location, format.TRACES, trace, (1, steps, 2, 1 + count), description)
+        arrays.create_array(
+            location, format.HISTOGRAMS, {"pair": 0, "cell": cells}, pair_files.chunks(cells),
             f"estimates of the probabilities of {CELLS} cells for each binned statistic",
         )  # fmt: skip
-        format.create_array(
-            location, format.RECORDS, {"pair": 0, "field": width}, (1, width),
+        arrays.create_array(
+            location, format.RECORDS, {"pair": 0, "field": width}, pair_files.chunks(width),
             f"{', '.join(FIELDS)}, then {', '.join(VECTORS)}",
         )  # fmt: skip
         by_statistic = {"statistic": count}
-        names = format.create_array(location, "statistic", by_statistic, (count,), "name", str)
+        names = arrays.create_array(location, "statistic", by_statistic, (count,), "name", str)
         names[:] = np.array(statistics.names, dtype=object)
-        centre = format.create_array(location, "centre", by_statistic, (count,), "a typical value")
+        centre = arrays.create_array(location, "centre", by_statistic, (count,), "a typical value")
         centre[:] = statistics.centre
         for name, description in COLUMNS.items():
-            format.create_array(location, name, by_statistic, (count,), description)
+            arrays.create_array(location, name, by_statistic, (count,), description)
         for name, part in vector_columns(count).items():
             (dimension, description), size = VECTORS[name], part.stop - part.start
             sizes = {"pair": 0, dimension: size}
-            format.create_array(location, name, sizes, (block, size), description)
+            arrays.create_array(location, name, sizes, (block, size), description)
         for name, description in FIELDS.items():
-            format.create_array(location, name, {"pair": 0}, (block,), description)
+            arrays.create_array(location, name, {"pair": 0}, (block,), description)
 
     def _reshape_pairs(self, pairs: int, steps: int) -> None:
-        format.reshape(self.location, format.TRACES, (pairs, steps))
+        arrays.reshape(self.location, format.TRACES, (pairs, steps))
         for path in (format.HISTOGRAMS, format.RECORDS):
-            format.reshape(self.location, path, (pairs,))
+            arrays.reshape(self.location, path, (pairs,))
 
     def write_block(
         self, block: int, records: Mapping[int, Floats], started: int, count: int
     ) -> None:
-        """Write one block of the root's arrays from all its records, the marker last."""
+        """Pack one block's files, and write its part of the root's arrays, the marker last."""
+        pair_files.pack(self.location, records, self.require_lease)
         self.require_lease()
         first = block * format.BLOCK_PAIRS
-        rows = np.full((min(format.BLOCK_PAIRS, started - first), record_width(count)), np.nan)
+        rows = np.full((format.BLOCK_PAIRS, record_width(count)), np.nan)
         for index, record in records.items():
             rows[index - first] = record
         columns = dict(zip(FIELDS, rows.T, strict=False))
@@ -210,29 +222,35 @@ class RunWriter:
         columns["marker"] = columns.pop("marker")
         for name, values in columns.items():
             if started != self._length:
-                format.reshape(self.location, name, (started,))
-            # A damaged chunk could not be patched.
-            if len(rows) < format.BLOCK_PAIRS:
-                self.location.delete(f"{name}/c/{block}" + "/0" * (values.ndim - 1))
+                arrays.reshape(self.location, name, (started,))
+            array = arrays.open_array(self.location, name, unbounded=True)
             with self.location.translating(f"write {name} in"):
-                array = format.open_array(self.location, name, writable=True)
                 array[first : first + len(rows)] = values
         self._length = started
+
+    def _tidy(self, roster: Roster) -> None:
+        """Deal with the files of finished pairs that a crash, or a late attempt, left behind."""
+        left: dict[str, list[int]] = {"pair": [], "checkpoint": []}
+        for name in self.location.names("run"):
+            match = re.fullmatch(r"(pair|checkpoint)-(\d+)\.bin", name)
+            if match and roster.has_finished(int(match[2])):
+                left[match[1]].append(int(match[2]))
+        pair_files.pack(self.location, left["pair"], self.require_lease)
+        for index in left["checkpoint"]:
+            self.location.delete(format.checkpoint_key(index))
 
     def close(self, run: RunState, estimates: Estimates, steps: int) -> None:
         """Leave a dataset that plain xarray reads: trimmed, summarised and consolidated."""
         location = self.location
         if run.schedule is not None:
-            # A pair that committed too late to count keeps its chunks beyond these sizes.
+            self._tidy(run.roster)
+            # A pair that committed too late to count keeps its file, and its trace in full.
             self._reshape_pairs(run.roster.started, steps + 1)
             with location.translating("write the estimates to"):
                 for name, values in zip(COLUMNS, estimates.table.T, strict=True):
                     if len(values):
-                        format.open_array(location, name, writable=True)[:] = values
+                        arrays.open_array(location, name)[:] = values
         summary = estimates.to_json(most=0)
         del summary["estimates"]
         self._write_root(run, **summary)
-        with location.translating("consolidate"), warnings.catch_warnings():
-            # They are about the files in run/, and that zarr 3 has yet to specify consolidation.
-            warnings.simplefilter("ignore", UserWarning)
-            zarr.consolidate_metadata(location.zarr_store(read_only=False))
+        arrays.consolidate(location)

@@ -121,8 +121,9 @@ def measure(folder, lanes, pairs, statistics, workers, seconds):
     wall, cpu = time.perf_counter(), time.process_time()
     result = cpm.load(store)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    size = sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
-    print(f"load: {wall:.1f} s, of which {cpu:.1f} s CPU; the store holds {size / 1e6:.0f} MB")
+    sizes = [512 * path.stat().st_blocks for path in store.rglob("*")]
+    print(f"load: {wall:.1f} s, of which {cpu:.1f} s CPU")
+    print(f"the store takes {sum(sizes) / 1e6:.0f} MB of disk, and {len(sizes):,} inodes")
     print(
         f"{len(result.pairs())} pairs in {result.pairs()['lane'].nunique()} lanes, "
         f"{statistics} statistics; load average {os.getloadavg()[1]:.1f} on {os.cpu_count()} cores"

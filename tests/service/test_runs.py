@@ -181,11 +181,11 @@ def test_a_cancelled_pair_goes_on_from_its_checkpoint(client, submit, model, sto
 
 def test_a_damaged_record_is_reported_and_computed_again(client, calm_result, store, calm):
     shutil.copytree(calm_result.store, store)
-    for chunk in ("estimate/c/0/0", "pairs/record/c/4/0"):
+    for chunk in ("estimate/c.0.0", "pairs/record/c.0.0"):
         (store / chunk).write_bytes((store / chunk).read_bytes()[:-9])
     damaged = cpm.load(store)
     assert not damaged.unbiased
-    assert "Pair 4 finished" in dict(damaged.warnings)["pairs_lost"]
+    assert f"{PAIRS} pairs (0, 1, " in dict(damaged.warnings)["pairs_lost"]
     assert bits(cpm.resume(store, client=client, progress=False)) == calm
     assert xr.open_zarr(store, chunks=None)["estimate"].notnull().all()
 

@@ -65,7 +65,7 @@ class Writing:
         self.facts.roster.lanes = [Lane(given=1.0 + lane) for lane in range(lanes)]
         self.writer, self.record_buffer = PairWriter(location, "nonce"), RecordBuffer()
         self.pairs, self.records = {}, {}
-        self.beat()
+        self.heartbeat()
 
     def begin(self):
         roster = self.facts.roster
@@ -74,8 +74,7 @@ class Writing:
     def finish(self, index, **shape):
         pair = self.pairs[index] = make_pair(self.statistics, index, **shape)
         record = self.records[index] = record_of(pair, self.facts.roster.open.pop(index))
-        self.writer.write(pair)
-        self.writer.commit(record)
+        self.writer.commit(pair, record)
         self.record_buffer.add(record)
 
     def add(self, count):
@@ -83,10 +82,10 @@ class Writing:
             self.finish(self.begin())
         return self
 
-    def beat(self):
+    def heartbeat(self):
         self.run_writer.heartbeat(self.facts.state_json())
 
-    def compact(self, *, everything=False):
+    def write_blocks(self, *, everything=False):
         roster = self.facts.roster
         for block, records in self.record_buffer.due(roster, everything=everything).items():
             self.run_writer.write_block(block, records, roster.started, len(self.statistics.names))
@@ -94,8 +93,8 @@ class Writing:
 
     def close(self):
         self.facts.phase = "finished"
-        self.compact(everything=True)
-        self.beat()
+        self.write_blocks(everything=True)
+        self.heartbeat()
         _, findings, headers = StoreReader(self.location).conclude()
         self.run_writer.close(self.facts, findings, int(headers[:, COLUMN["steps"]].max(initial=0)))
         return self

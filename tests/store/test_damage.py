@@ -2,12 +2,14 @@
 
 import json
 import shutil
+from unittest import mock
 
 import pytest
 
 import cpm_dask as cpm
 from cpm_dask.service.messages import Limits, Request
 from cpm_dask.service.scheduler.open_run import open_run
+from cpm_dask.store import format
 from cpm_dask.store.location import Location
 from cpm_dask.store.pair_writer import PairWriter
 from tests.store.stores import Writing
@@ -30,7 +32,8 @@ every_harm = pytest.mark.parametrize("harm", HARMS.values(), ids=HARMS)
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
-    Writing(Location(folder)).add(5).close()
+    with mock.patch.object(format, "BLOCK_PAIRS", 2):
+        Writing(Location(folder)).add(5).close()
     return cpm.load(folder)
 
 
@@ -45,7 +48,7 @@ def take_up(store):
 
 @every_harm
 @pytest.mark.parametrize(
-    "chunk", ["estimate/c/0/0", "lane/c/0", "log_evidence/c/0", "marker/c/0", "pairs/record/c/2/0"]
+    "chunk", ["estimate/c.0.0", "lane/c.0", "log_evidence/c.0", "marker/c.0", "pairs/record/c.0.0"]
 )
 def test_either_copy_of_a_record_is_enough(whole, store, harm, chunk):
     harm(store / chunk)
@@ -54,19 +57,19 @@ def test_either_copy_of_a_record_is_enough(whole, store, harm, chunk):
 
 @every_harm
 def test_a_record_that_is_lost_twice_is_reported_and_reopened_in_its_own_lane(store, harm):
-    harm(store / "estimate/c/0/0")
-    harm(store / "pairs/record/c/3/0")
+    harm(store / "estimate/c.1.0")
+    harm(store / "pairs/record/c.1.0")
     result = cpm.load(store)
-    assert result.to_dict()["pairs"] == {"finished": 4, "cancelled": 0, "failed": 1}
+    assert result.to_dict()["pairs"] == {"finished": 3, "cancelled": 0, "failed": 2}
     assert not result.unbiased
-    assert dict(result.warnings)["pairs_lost"].startswith("Pair 3 ")
-    assert take_up(store).facts.roster.open == {3: 1}
+    assert dict(result.warnings)["pairs_lost"].startswith("2 pairs (2, 3) ")
+    assert take_up(store).facts.roster.open == {2: 0, 3: 1}
 
 
 @every_harm
 def test_a_lost_trace_or_histogram_is_an_error_only_when_it_is_asked_for(whole, store, harm):
-    harm(store / "pairs/trace/c/1/0/0/0")
-    harm(store / "pairs/histogram/c/1/0")
+    harm(store / "pairs/trace/c.1.0.0.0")
+    harm(store / "pairs/histogram/c.1.0")
     result = cpm.load(store)
     assert result.to_dict() == whole.to_dict()
     assert result.trace(0).equals(whole.trace(0))

@@ -39,7 +39,7 @@ def test_a_driver_that_was_taken_for_dead_writes_no_more(tmp_path, monkeypatch):
     monkeypatch.setattr(run_writer, "SILENCE", 0.0)
     writing = Writing(Location(tmp_path)).add(2)
     RunWriter.take_over(writing.location)
-    for write in (writing.beat, lambda: writing.compact(everything=True)):
+    for write in (writing.heartbeat, lambda: writing.write_blocks(everything=True)):
         with pytest.raises(cpm.StoreError, match="Another driver has taken over"):
             write()
     assert cpm.load(tmp_path).pairs().empty

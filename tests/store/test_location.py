@@ -1,10 +1,13 @@
 """Addresses, their secrets, and patience."""
 
 import errno
+import pickle
+from pathlib import Path, PureWindowsPath
 
 import pytest
 
 import cpm_dask as cpm
+from cpm_dask.store import files, location
 from cpm_dask.store.location import Location, Unreachable, with_retries
 
 
@@ -16,6 +19,12 @@ from cpm_dask.store.location import Location, Unreachable, with_retries
         ("sftp://me:hun@ter2@host/run.zarr", "sftp://host/run.zarr"),
         ("az://box/run.zarr?sv=1&sig=hunter2", "az://box/run.zarr"),
         ("s3://bucket/run-?sig=hunter2", "s3://bucket/run-"),
+        (
+            "abfs://runs@team.dfs.core.windows.net/a?sig=b",
+            "abfs://runs@team.dfs.core.windows.net/a",
+        ),
+        ("abfs://me:hunter2@host/run.zarr", "abfs://host/run.zarr"),
+        ("abfs://me@hunter2@host/run.zarr", "abfs://host/run.zarr"),
         ("file:///data/what?a=b", "/data/what?a=b"),
     ],
 )
@@ -63,3 +72,51 @@ def test_patience_ends(tmp_path):
 def test_a_bad_address_is_a_clear_error(address):
     with pytest.raises(cpm.CpmError, match=r"Protocol not known|must be a path or a URL"):
         cpm.load(address)
+
+
+class OnWindows(PureWindowsPath):
+    def expanduser(self):
+        return self
+
+    def absolute(self):
+        return OnWindows("C:/Users/me") / self
+
+
+@pytest.mark.parametrize(
+    ("address", "sent"),
+    [
+        ("/data/x.zarr", "/data/x.zarr"),
+        (PureWindowsPath("/data/x.zarr"), "/data/x.zarr"),
+        ("file:///D:/runs/x.zarr", r"D:\runs\x.zarr"),
+        (r"\\server\share\x.zarr", r"\\server\share\x.zarr"),
+        ("x.zarr", r"C:\Users\me\x.zarr"),
+    ],
+)
+def test_a_windows_client_sends_a_path_from_the_root_as_it_is(monkeypatch, address, sent):
+    monkeypatch.setattr(location, "Path", OnWindows)
+    assert str(pickle.loads(pickle.dumps(Location(address)))) == sent
+
+
+def refuse(monkeypatch, method, times):
+    """As Windows does, while another process has the file open."""
+    real, left = getattr(Path, method), [times]
+
+    def refusing(*arguments, **options):
+        left[0] -= 1
+        if left[0] >= 0:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(Path, method, refusing)
+    monkeypatch.setattr(files, "_PAUSES", (0, 0, 0))
+
+
+def test_a_file_that_is_open_elsewhere_is_waited_for(tmp_path, monkeypatch):
+    store = Location(tmp_path)
+    refuse(monkeypatch, "replace", 6)
+    with_retries(lambda: store.write("a", b"new"), 60, bool)
+    refuse(monkeypatch, "read_bytes", 2)
+    assert store.read("a") == b"new"
+    refuse(monkeypatch, "unlink", 2)
+    store.delete("a")
+    assert list(tmp_path.iterdir()) == []

@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 import cpm_dask as cpm
 from cpm_dask.analysis.lane_rule import Failure, Roster
 from cpm_dask.analysis.run_state import RunState
-from cpm_dask.store import format
+from cpm_dask.store import format, run_writer
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
 from cpm_dask.store.record_buffer import RecordBuffer
+from tests.statistical import ROOT
 from tests.store.stores import SCHEDULE, Writing, make_facts, make_pair, make_statistics, record_of
 
 names = st.lists(
@@ -38,14 +39,18 @@ def assert_reads_back(writing):
 @settings(max_examples=8, phases=[Phase.generate])  # Shrinking whole stores takes minutes.
 @given(names, st.integers(0, 1), st.integers(0, 9), st.data())
 def test_any_history_reads_back_exactly(names, binned, count, data):
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(format, "BLOCK_PAIRS", 4):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(format, "BLOCK_PAIRS", 4),
+        mock.patch.object(run_writer, "_LEAST_TRACE_VALUES", 0),  # So that some take many chunks.
+    ):
         writing = Writing(Location(folder), names, binned=binned)
         order = data.draw(st.permutations([writing.begin() for _ in range(count)]))
         for index in order[data.draw(st.integers(0, 2)) :]:
-            steps = data.draw(st.sampled_from([0, 3, 6, 7, SCHEDULE.max_steps]))
+            steps = data.draw(st.sampled_from([0, 3, 13, 14, SCHEDULE.max_steps]))
             writing.finish(index, steps=steps, scale=data.draw(st.sampled_from([1e-300, 1, 1e70])))
-            writing.compact()
-        writing.beat()
+            writing.write_blocks()
+        writing.heartbeat()
         assert_reads_back(writing)
 
         reader = assert_reads_back(writing.close())
@@ -59,7 +64,7 @@ def test_any_history_reads_back_exactly(names, binned, count, data):
 
 
 @given(st.permutations(range(14)), st.integers(0, 14))
-def test_every_record_is_compacted_once_and_only_open_blocks_stay_in_memory(order, count):
+def test_every_record_is_written_once_and_only_open_blocks_stay_in_memory(order, count):
     statistics, roster = make_statistics("a"), Roster(started=14, open=dict.fromkeys(range(14), 0))
     record_buffer, written = RecordBuffer(), []
 
@@ -89,8 +94,18 @@ def test_the_state_survives_json(elapsed, messages, error):
 
 def test_a_pair_counts_only_once_the_driver_says_so(tmp_path):
     writing = Writing(Location(tmp_path)).add(3)
-    writing.beat()
+    writing.heartbeat()
     writing.add(1)
     assert list(cpm.load(tmp_path).pairs().index) == [0, 1, 2]
-    np.testing.assert_array_equal(writing.writer.committed(3), writing.records[3])
-    assert writing.writer.committed(4) is None
+    np.testing.assert_array_equal(writing.writer.recommit(3, 1, 0.0), writing.records[3])
+    assert writing.writer.recommit(4, 0, 0.0) is None
+
+
+def test_the_manual_names_every_part(tmp_path):
+    manual = (ROOT / "docs/reference/store.md").read_text()
+    Writing(Location(tmp_path)).add(2).close()
+    stored = xr.open_zarr(tmp_path, chunks=None)
+    state = json.loads((tmp_path / format.STATE).read_text())
+    roster = [f"roster.{key}" for key in state.pop("roster")]
+    names = [*stored.variables, *stored.attrs, *state, *roster]
+    assert [name for name in names if f"`{name}`" not in manual] == []

@@ -17,6 +17,7 @@ from cpm_dask.numerics.cancellation import Cancelled, Watch
 from cpm_dask.numerics.random_streams import Purpose
 from cpm_dask.sampling.adaptation.tuning import tune
 from cpm_dask.sampling.coupling.pair import Chains
+from cpm_dask.sampling.coupling.pair_result import Pair
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.service.broadcast import Broadcast
 from cpm_dask.service.messages import Adaptation, Reply
@@ -57,18 +58,18 @@ def pair(context: RunContext, index: int, lane: int, started: float, watch: Watc
     writer = context.once(
         "writer", lambda: context.in_store(lambda: PairWriter(config.location, config.nonce))
     )
-    record = context.in_store(lambda: writer.committed(index))
-    if record is None:
-        record = _compute(context, writer, spec, index, watch)
+    record = context.in_store(lambda: writer.recommit(index, lane, started))
+    if record is not None:
+        return record
+    outcome, record = _compute(context, writer, spec, index, watch)
     record[COLUMN["lane"]], record[COLUMN["started"]] = lane, started
-    context.in_store(lambda: writer.commit(record))
-    context.in_store(lambda: writer.drop_checkpoint(index))
+    context.in_store(lambda: writer.commit(outcome, record))
     return record
 
 
 def _compute(
     context: RunContext, writer: PairWriter, spec: Spec, index: int, watch: Watch
-) -> Floats:
+) -> tuple[Pair, Floats]:
     """Go on from the pair's checkpoint if it has one, and leave one if told to stop."""
     progress, earlier = None, 0.0
     if saved := context.in_store(lambda: writer.load_checkpoint(index)):
@@ -87,12 +88,11 @@ def _compute(
         save()
         raise
     seconds = earlier + time.monotonic() - began
-    context.in_store(lambda: writer.write(outcome))
     schedule = spec.schedule
     apart = (outcome.meeting_time - schedule.lag) * (
         1 - schedule.pimh_probability * (schedule.method == "particle")
     )
-    return make_record(
+    return outcome, make_record(
         outcome,
         lane=0,
         started=0,

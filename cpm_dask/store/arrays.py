@@ -1,0 +1,121 @@
+"""Zarr arrays in a `Location`. zarr encodes the chunks, and the location reads and writes them."""
+
+import asyncio
+import json
+import warnings
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.abc.store import ByteRequest, Store
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import StorePath
+
+from cpm_dask.settings import MAX_PAIRS
+from cpm_dask.store import format
+from cpm_dask.store.location import Damaged, Location
+
+
+class _LocationStore(Store):
+    """zarr's own stores make missing folders, skip fsync, and expand patterns when they remove."""
+
+    supports_writes = supports_deletes = supports_listing = True
+
+    def __init__(self, location: Location) -> None:
+        super().__init__()
+        self._location = location
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        assert byte_range is None, "only a sharded array is read in parts"
+        data = await asyncio.to_thread(self._location.read, key)
+        return None if data is None else prototype.buffer.from_bytes(data)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, part) for key, part in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread(self._location.read, key) is not None
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(self._location.write, key, value.to_bytes())
+
+    async def delete(self, key: str) -> None:
+        await asyncio.to_thread(self._location.delete, key)
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for name in await asyncio.to_thread(self._location.names, prefix):
+            yield name
+
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        raise TypeError("A store is never listed whole: it may have millions of files.")
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+
+def _read_metadata(location: Location, path: str) -> Any:
+    if (metadata := format.read_json(location, f"{path}/zarr.json")) is None:
+        raise Damaged(f"The array {path} is missing from the store {location}.")
+    return metadata
+
+
+def open_array(location: Location, path: str, *, unbounded: bool = False) -> "zarr.Array[Any]":
+    """One array. If `unbounded`, it has room for every pair, so any chunk can be written whole."""
+    metadata = _read_metadata(location, path)
+    with location.translating(f"open {path} in"):
+        if unbounded:
+            metadata["shape"][0] = MAX_PAIRS
+        return zarr.Array.from_dict(StorePath(_LocationStore(location), path), metadata)
+
+
+def create_array(
+    location: Location,
+    path: str,
+    sizes: dict[str, int],
+    chunks: tuple[int, ...],
+    description: str,
+    dtype: Any = np.float64,
+) -> "zarr.Array[Any]":
+    """A new array of NaN, or of empty text. Its chunks carry a checksum, and share one folder."""
+    files: dict[str, Buffer] = {}
+    zarr.create_array(
+        files,
+        shape=tuple(sizes.values()),
+        dimension_names=tuple(sizes),
+        chunks=tuple(max(1, size) for size in chunks),
+        dtype=dtype,
+        fill_value="" if dtype is str else np.nan,
+        compressors=[ZstdCodec(level=1), Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        attributes={"description": description},
+        zarr_format=3,
+    )
+    metadata = files["zarr.json"].to_bytes()
+    location.make_folder(path)
+    location.write(f"{path}/zarr.json", metadata)
+    return zarr.Array.from_dict(StorePath(_LocationStore(location), path), json.loads(metadata))
+
+
+def reshape(location: Location, path: str, shape: tuple[int, ...]) -> None:
+    """Change the leading sizes of an array in its metadata alone, leaving every chunk in place."""
+    metadata = _read_metadata(location, path)
+    if metadata["shape"][: len(shape)] != list(shape):
+        metadata["shape"][: len(shape)] = shape
+        location.write(f"{path}/zarr.json", json.dumps(metadata, indent=2).encode())
+
+
+def consolidate(location: Location) -> None:
+    """Copy every array's metadata into the root's, where xarray looks first."""
+    with location.translating("consolidate"), warnings.catch_warnings():
+        # They are about the files in run/, and that zarr 3 has yet to specify consolidation.
+        warnings.simplefilter("ignore", UserWarning)
+        zarr.consolidate_metadata(_LocationStore(location), zarr_format=3)
