@@ -139,8 +139,12 @@ def speed(model, problem, adaptation, budget, sampling_seconds=4.0):
         if not after and time.process_time() - began > budget:
             sampler.cancel()
             return Speed(adaptation, 0.0, np.inf, 0)
-        if after and (after[-1][1] == most or after[-1][0] - after[0][0] > sampling_seconds):
-            break
+        if after:
+            seconds, draws = after[-1]
+            # The least of many effective sample sizes comes out too low from a short chain.
+            is_enough = seconds - after[0][0] > sampling_seconds and draws >= 1500
+            if is_enough or draws == most or seconds > budget:
+                break
     trace = sampler.abort()
     (first_seconds, first), (last_seconds, last) = after[0], after[-1]
     each = (last_seconds - first_seconds) / (last - first)
