@@ -57,9 +57,9 @@ def cluster(arguments: argparse.Namespace) -> Iterator[Client]:
 
 
 def run(model: Any, arguments: argparse.Namespace, label: str, **settings: Any) -> cpm.Result:
-    """Run with the paper's lag of 1 and its F. The studies try weak settings on purpose."""
+    """Run with the paper's path, lag of 1 and F. The studies try weak settings on purpose."""
     if settings.get("method", "particle") == "particle":
-        settings["final_moves"] = 0
+        settings |= {"final_moves": 0, "reference": "prior"}
     name = "".join(letter if letter.isalnum() else "-" for letter in label)
     store = arguments.stores and f"{arguments.stores}/{name}.zarr"
     with warnings.catch_warnings():

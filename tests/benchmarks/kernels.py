@@ -16,6 +16,7 @@ from tests.statistical import ROOT, assert_mean, reference
 Y = np.loadtxt(ROOT / "examples" / "data" / "mixture.csv", skiprows=1)
 TRUTH = reference("mixture")
 PAPER = {"seed": 1, "adapt_ess": 0.8, "burn_in": 0, "lag": 1, "final_moves": 0}
+PAPER |= {"reference": "prior"}
 ROUNDS, ROUND_SECONDS = 9, 0.12
 
 
