@@ -41,6 +41,7 @@ services:
       - tcp://scheduler:8786
       - --host=0.0.0.0
       - --nthreads=1
+      - --memory-limit=1.0 # All of the container's. Dask would divide it by the host's cores.
       - --no-nanny
       - --no-dashboard
       - --dashboard-address=127.0.0.1:8788

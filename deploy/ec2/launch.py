@@ -111,7 +111,7 @@ def _supervise(plan: Plan, vpc: str, group: str, signals: list[int]) -> int:
 @click.command(help=__doc__)
 @click.option("--region", required=True)
 @click.option("--subnet", required=True, help="The id of the subnet for every VM.")
-@click.option("--ami", required=True, help="The id of an Ubuntu machine image.")
+@click.option("--ami", required=True, help="An Ubuntu image for the instance type's processor.")
 @click.option("--image", required=True, callback=_image, help="Your build of deploy/Dockerfile.")
 @click.option(
     "--allow",

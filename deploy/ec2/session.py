@@ -20,6 +20,9 @@ from cpm_dask.cli.main import main
 
 #: A VM shuts down when its Dask process ends, as it does after so long with no work or scheduler.
 _ABANDONED_SECONDS = 600
+#: Ubuntu's own package. dask-cloudprovider's installation needs apt-key, and amd64.
+_APT = "DEBIAN_FRONTEND=noninteractive apt-get -y -o DPkg::Lock::Timeout=300"
+_INSTALL_DOCKER = f"command -v docker || (apt-get update; {_APT} install docker.io)"
 
 
 class _Worker(EC2Worker):
@@ -28,7 +31,9 @@ class _Worker(EC2Worker):
     def __init__(self, *arguments: Any, worker_options: dict[str, Any], **options: Any) -> None:
         super().__init__(*arguments, **options)
         flags = " ".join(f"--{name}={value}" for name, value in worker_options.items())
-        self.command = f"{self.set_env} dask worker {self.scheduler} --no-dashboard {flags}"
+        # The firewall knows its members by their private addresses, even if they have public ones.
+        scheduler = f"tls://{self.cluster.scheduler.instance['PrivateIpAddress']}:{SCHEDULER_PORT}"
+        self.command = f"{self.set_env} dask worker {scheduler} --no-dashboard {flags}"
 
 
 class _Cluster(EC2Cluster):
@@ -41,7 +46,8 @@ def cluster_options(plan: Plan, vpc: str, group: str) -> dict[str, Any]:
     """The arguments of `EC2Cluster`. Nothing that bears on safety is left to its defaults."""
     abandoned = f"{math.ceil(plan.startup_timeout + _ABANDONED_SECONDS)}s"
     # The VM's own timer holds even if the launcher's machine is gone. Shutting down terminates it.
-    bootstrap = [f"shutdown -h +{math.ceil(plan.lifetime / 60)}", *plan.bootstrap]
+    # It is set first, since an installation can hang.
+    bootstrap = [f"shutdown -h +{math.ceil(plan.lifetime / 60)}", _INSTALL_DOCKER, *plan.bootstrap]
     return {
         "region": plan.region,
         "vpc": vpc,
@@ -57,6 +63,7 @@ def cluster_options(plan: Plan, vpc: str, group: str) -> dict[str, Any]:
         "spot": plan.spot,
         "n_workers": plan.workers,
         "auto_shutdown": True,
+        "bootstrap": False,
         "extra_bootstrap": [json.dumps(line) for line in bootstrap],  # These are pasted into YAML.
         "env_vars": {"AWS_DEFAULT_REGION": plan.region},
         "scheduler_options": {
@@ -70,6 +77,7 @@ def cluster_options(plan: Plan, vpc: str, group: str) -> dict[str, Any]:
             "host": "0.0.0.0",
             "nworkers": plan.processes or -1,
             "nthreads": 1,
+            "memory-limit": 1 / plan.processes if plan.processes else "auto",
             "dashboard-address": "127.0.0.1:0",
             "death-timeout": abandoned,
         },

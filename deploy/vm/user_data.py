@@ -106,6 +106,8 @@ def main(
         if not re.fullmatch(r"[\w.-]+|\[[\da-fA-F:]+\]", scheduler_host or ""):
             raise click.UsageError("A worker needs --scheduler-host, with no scheme and no port.")
         lines += [f"SCHEDULER_HOST={scheduler_host}", f"PROCESSES={processes or -1}"]
+        # "auto" is one core's share, however few the workers are.
+        lines.append(f"MEMORY_SHARE={1 / processes if processes else 'auto'}")
     if nfs and not re.fullmatch(r"\S+:/\S*", nfs):
         raise click.BadParameter("give HOST:/PATH.", param_hint="--nfs")
     if environment:

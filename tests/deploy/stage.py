@@ -1,6 +1,7 @@
 """Running a deployment's own commands here, on loopback and in a temporary folder."""
 
 import json
+import logging
 import os
 import re
 import shlex
@@ -12,6 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from distributed import system
+from distributed.worker_memory import parse_memory_limit
 
 import cpm_dask as cpm
 from tests.deploy.tools import DEPLOY, ROOT, installed
@@ -155,6 +158,14 @@ class Stage:
             service.destroy()
         for holder in self._holders.values():
             holder.close()
+
+
+def memory_share(command, monkeypatch):
+    """The share of its container's or VM's memory that a worker takes, on a host of 64 cores."""
+    flags = dict(word.split("=", 1) for word in command if "=" in word)
+    monkeypatch.setattr(system, "MEMORY_LIMIT", 2**31)
+    limit, threads = flags.get("--memory-limit", "auto"), int(flags["--nthreads"])
+    return parse_memory_limit(limit, threads, 64, logger=logging.getLogger()) / 2**31
 
 
 def check_example(printed, store=None):

@@ -3,7 +3,7 @@
 import pytest
 import yaml
 
-from tests.deploy.stage import check_example, image_environment
+from tests.deploy.stage import check_example, image_environment, memory_share
 from tests.deploy.tools import DEPLOY, read_schema, violations
 
 pytestmark = pytest.mark.slow
@@ -24,6 +24,10 @@ def test_the_schema_passes_the_file_and_not_a_typo(compose):
 def test_only_the_dashboard_is_published_and_only_on_loopback(compose):
     ports = [port for service in compose["services"].values() for port in service.get("ports", [])]
     assert ports == ["127.0.0.1:8787:8787"]
+
+
+def test_a_worker_may_use_its_containers_memory(compose, monkeypatch):
+    assert memory_share(compose["services"]["worker"]["command"], monkeypatch) == 1
 
 
 def test_the_services_complete_a_run(compose, stage):

@@ -1,6 +1,7 @@
 """The launcher against moto. The tests play the VMs, by running what the user data would."""
 
 import importlib.util
+import re
 import shlex
 import signal
 import sys
@@ -11,8 +12,8 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from tests.deploy.stage import check_example, image_environment
-from tests.deploy.tools import DEPLOY, ROOT, read_schema, violations
+from tests.deploy.stage import aws_environment, check_example, image_environment
+from tests.deploy.tools import DEPLOY, ROOT, output_of, read_schema, violations
 
 pytestmark = pytest.mark.slow
 IMAGE = "registry.example/cpm-dask:0.2.0"
@@ -82,7 +83,14 @@ def test_a_launch_is_closed_to_the_world_completes_a_run_and_leaves_nothing(stag
         assert len(vm["UserData"].encode()) < 16384  # EC2's limit.
         config = yaml.safe_load(vm["UserData"])
         assert violations(config, read_schema("cloud-config.json")) == ""
-        assert config["runcmd"][-4:-2] == ["shutdown -h +60", "echo 'a: b'"]
+        # Nothing that could hang comes before the timer.
+        assert list(config) == ["runcmd"]
+        timer, docker, own = config["runcmd"][:3]
+        assert (timer, own) == ("shutdown -h +60", "echo 'a: b'")
+        assert "install docker.io" in docker
+        assert output_of("sh", "-n", "-c", "\n".join(config["runcmd"])) == ""
+        assert not re.search("apt-key|amd64", " ".join(config["runcmd"][:-2]))
+    assert "--memory-limit=1.0" in worker["UserData"]
     check_example(launch.process.finish())
     assert "Scheduler at:" in service.log
     assert "tcp://" not in service.log
@@ -101,6 +109,24 @@ def test_a_launch_that_is_stopped_or_never_starts_leaves_nothing(stage, start_aw
     late.process.finish(1)
     assert "did not start" in late.process.log
     late.assert_nothing_is_left()
+
+
+_PUBLIC_WORKER = """
+import sys
+from types import SimpleNamespace as Record
+sys.path.insert(0, sys.argv[1])
+from session import _Worker
+
+cluster = Record(uuid="a", scheduler=Record(instance={"PrivateIpAddress": "127.0.0.2"}))
+options = dict(instance_tags={}, volume_tags={}, use_private_ip=False, worker_options={})
+print(_Worker("tls://127.0.0.3:8786", cluster, {}, **options).command)
+"""
+
+
+def test_a_worker_with_a_public_address_calls_the_schedulers_private_one(stage):
+    program = [sys.executable, "-c", _PUBLIC_WORKER, DEPLOY / "ec2"]
+    command = stage.start(program, aws_environment("http://127.0.0.1:1")).finish()
+    assert "dask worker tls://127.0.0.2:8786 " in command
 
 
 class AwsError(Exception):

@@ -3,11 +3,12 @@
 import functools
 import os
 import re
+import shutil
 
 import pytest
 import yaml
 
-from tests.deploy.stage import check_example, image_environment
+from tests.deploy.stage import check_example, image_environment, memory_share
 from tests.deploy.tools import DEPLOY, installed, output_of, read_schema, violations
 from tests.processes import fetch
 
@@ -16,6 +17,7 @@ both_variants = pytest.mark.parametrize("variant", ["base", "s3"])
 OPERATOR = "checkers/dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator"
 CORE = "checkers/kubernetes_validate/kubernetes-json-schema/v1.33.0-local-strict/_definitions.json"
 CORE_KINDS = {
+    "ConfigMap": "io.k8s.api.core.v1.ConfigMap",
     "NetworkPolicy": "io.k8s.api.networking.v1.NetworkPolicy",
     "PersistentVolumeClaim": "io.k8s.api.core.v1.PersistentVolumeClaim",
 }
@@ -71,7 +73,7 @@ def pods(objects):
     return [*own, objects["DaskJob"]["spec"]["job"]["spec"]]
 
 
-@both_variants
+@pytest.mark.parametrize("variant", ["base", "s3", "s3-endpoint"])
 def test_every_object_meets_its_schema(variant):
     objects = build(variant)
     assert {"DaskCluster", "DaskAutoscaler", "DaskJob", "NetworkPolicy"} <= objects.keys()
@@ -146,6 +148,23 @@ def test_an_overlay_sets_every_image(tmp_path):
     (tmp_path / "kustomization.yaml").write_text(yaml.safe_dump(overlay))
     images = {pod["containers"][0]["image"].split(":")[0] for pod in pods(build(tmp_path))}
     assert images == {"registry.example/cpm-dask"}
+
+
+def test_a_worker_may_use_its_containers_memory(monkeypatch):
+    for cluster in clusters(build("base")).values():
+        assert memory_share(cluster["worker"]["spec"]["containers"][0]["args"], monkeypatch) == 1
+
+
+def test_another_s3_service_is_named_to_every_pod_and_its_port_is_open(tmp_path):
+    folder = shutil.copytree(DEPLOY / "kubernetes", tmp_path / "kubernetes") / "s3-endpoint"
+    endpoint = folder / "endpoint.yaml"
+    endpoint.write_text(endpoint.read_text().replace(":9000", ":7480"))
+    objects = build(folder)
+    assert objects["NetworkPolicy"]["spec"]["egress"][-1] == {
+        "ports": [{"protocol": "TCP", "port": 7480}]
+    }
+    source = {"configMapRef": {"name": objects["ConfigMap"]["metadata"]["name"]}}
+    assert all(pod["containers"][0]["envFrom"][-1] == source for pod in pods(objects))
 
 
 def as_started(pod, secret):

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from tests.deploy.stage import BIN, check_example
+from tests.deploy.stage import BIN, check_example, memory_share
 from tests.deploy.tools import DEPLOY, output_of, read_schema, system_program, violations
 
 pytestmark = pytest.mark.slow
@@ -129,6 +129,12 @@ def as_started(user_data, folder):
     environment["CREDENTIALS_DIRECTORY"] = str(folder)
     words = shlex.split(re.search(r"^ExecStart=(.*)", unit, re.M)[1])
     return [re.sub(r"\$\{(\w+)}", lambda m: environment[m[1]], word) for word in words], environment
+
+
+@pytest.mark.parametrize(("flags", "share"), [([], 1 / 64), (["--processes=4"], 1 / 4)])
+def test_a_vms_workers_share_all_its_memory(render, tmp_path, monkeypatch, flags, share):
+    command, _ = as_started(render("worker", *flags), tmp_path / "worker")
+    assert memory_share(command, monkeypatch) == share
 
 
 def test_the_units_complete_a_run_over_tls(render, certificates, stage):

@@ -83,6 +83,7 @@ spec:
             - --name=$(DASK_WORKER_NAME)
             - --host=$(POD_IP)
             - --nthreads=1
+            - --memory-limit=1.0 # All of the container's. Dask would divide it by the cores it sees.
             - --no-nanny
             - --no-dashboard
             - --dashboard-address=0.0.0.0:8788
