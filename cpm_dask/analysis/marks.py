@@ -22,12 +22,13 @@ MARKS = {
     "estimates_disagree": "the average weighted by Z lies far outside its interval",
     "rare_event": "it seldom or never varied, so go by its interval, not by its mcse",
 }
-#: Student's interval for a Poisson mean covers 63% at 1 event, 91% at 5, and 94% from 25 on.
+# The coverages below are from `python -m tests.benchmarks.thresholds`.
+#: Student's interval covers 63% when one event is expected, and a steady 94% from 25 on.
 _FEWEST_EVENTS = 25
-#: THRESHOLD
+#: For lognormal statistics, coverage is 92% when 24 draws carry the variance, and 89% at 8.
 _FEWEST_CARRYING_DRAWS = 8
-#: For exponential and lognormal pair estimates, coverage is about 90% at this skewness of the mean.
-_LARGEST_SKEWNESS = 0.55
+#: Those cover 83% when the mean typically shows a skewness of 0.4, and 71% at 0.5.
+_LARGEST_SKEWNESS = 0.45
 #: The chance, for each test, that normal pair estimates earn a mark anywhere in the table.
 _FALSE_ALARMS = 1e-4
 

@@ -78,8 +78,8 @@ def _unfinished_pairs(state: RunState, sums: RunningSums) -> Iterator[tuple[str,
                 f"{len(owed)} of {len(roster.lanes)} lanes are still on their first pair. Until "
                 "they finish it, the estimate favours quick pairs.",
             )
-    # With a geometric τ, the last of 10 pairs takes three times as long as any other in 0.3% of
-    # runs; it must also be the one that is running.
+    # With a geometric τ, one of 30 pairs takes three times as long as any other in 0.6% of runs.
+    # It must also be running, and well past the burn-in, to be in the roster at all.
     longest = max(sums.meeting_times, default=0)
     apart = {i: step for i, step in roster.apart.items() if i in roster.open and step > 3 * longest}
     if apart and longest and not (state.schedule and state.schedule.pool_size):

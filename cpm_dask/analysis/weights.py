@@ -37,7 +37,9 @@ class WeightDiagnostics(NamedTuple):
     def is_heavy_tailed(self, *, are_independent: bool = True) -> bool:
         """Whether a few weights carry the variance, as they do when larger ones are yet to come.
 
-        THRESHOLDS
+        In simulation this flags no run with lognormal weights of sd 0.7, which cover 95%.
+        At a tail index of 0.5 (90% coverage) it flags up to half. At 0.7 (75%) it flags 57% of
+        runs with 240 weights, and 90% of those with 9,600.
         """
         # Resampled particles come in families, whose weights make the fitted index erratic.
         least_share = 0.03 if are_independent else 0.2

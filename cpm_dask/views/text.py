@@ -51,8 +51,10 @@ def duration(seconds: float) -> str:
 
 def estimate_cells(row: Mapping[str, float | None]) -> tuple[str, str, str, str]:
     """One estimate of a JSON object, under the `HEADINGS` that follow its name."""
+    # An event that was never seen has an interval, and an mcse of 0.
+    error = row["mcse"] or (row["ci_upper"] or 0) - (row["ci_lower"] or 0)
     mean, mcse, lower, upper = (
-        rounded(row[column], row["mcse"]) for column in ("mean", "mcse", "ci_lower", "ci_upper")
+        rounded(row[column], error) for column in ("mean", "mcse", "ci_lower", "ci_upper")
     )
     interval = "-" if row["ci_lower"] is None else f"{lower} to {upper}"
     return mean, mcse, interval, "-" if row["sd"] is None else f"{row['sd']:.3g}"
@@ -66,9 +68,9 @@ def verdict(answer: Mapping[str, Any]) -> tuple[str, str]:
         return "Trusted" + " so far" * is_running, "no warning stands."
     reason = f"{', '.join(codes)}."
     if MARKS.keys() >= set(codes):
-        count = sum(code in codes for code in answer["doubtful"].values())
-        which = "1 marked statistic" if count == 1 else f"{count:,} marked statistics"
-        reason = f"the doubt is about {which}, and the other rows are sound."
+        reason = (
+            f"only {counted(len(answer['doubtful']), 'marked row')} in doubt; the rest are sound."
+        )
     return "Not trusted" + " yet" * is_running, reason
 
 

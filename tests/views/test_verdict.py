@@ -32,7 +32,7 @@ def test_the_text_and_the_notebook_lead_with_it(doubted, result):
     assert list(doubted.doubtful) == ["never", "wild"]
     assert repr(result).startswith("Trusted")
     for shown in (repr(doubted), repr(doubted.summary())):
-        assert shown.startswith("Not trusted: the doubt is about 1 marked statistic")
+        assert shown.startswith("Not trusted: only 2 marked rows in doubt")
         assert "rare_event" in next(row for row in shown.splitlines() if row.startswith("never"))
     page = doubted._repr_html_()
     assert page.index("Not trusted") < page.index(doubted.name)

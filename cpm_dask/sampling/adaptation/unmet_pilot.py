@@ -9,7 +9,7 @@ def doubts_about_meeting(times: Floats, steps: int) -> tuple[tuple[str, str], ..
     """For `Schedule.doubts`, from τ of pilot pairs that were given `steps` steps; inf if unmet.
 
     A budget may cut the pilot short, so a pair counts only if the others met long before. With a
-    geometric τ, one of 32 pairs outlasts the other 31 fourfold about once in 2,000 pilots.
+    geometric τ, one of 32 pairs outlasts the other 31 fourfold about once in 1,600 pilots.
     """
     met = times[np.isfinite(times)]
     if len(met) in (0, len(times)) or steps < 4 * met.max() + 16:

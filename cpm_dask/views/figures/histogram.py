@@ -35,7 +35,7 @@ def histogram(name: str, cells: pd.DataFrame, row: Numbers, credible: Numbers) -
     mean, _, lower, upper, _ = row
     note = f"Dark blue: the mean and its Monte Carlo interval. {canvas.NOT_CREDIBLE}"
     if len(atoms):
-        places, tops = atoms["left"].to_numpy(), np.full(len(atoms), -20 * step)
+        places, tops = atoms["left"].to_numpy(), np.full(len(atoms), -28 * step)
         key["atom"] = plot.segment(places, 0, places, tops, color=canvas.INK, line_width=2)
         shares = [f"{share:.3g}" for share in atoms["probability"]]
         plot.text(places, tops, shares, x_offset=4, text_baseline="top", text_font_size="11px")
