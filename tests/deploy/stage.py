@@ -134,6 +134,9 @@ class Stage:
         base |= {"PATH": f"{BIN}{os.pathsep}{os.defpath}", "HOME": str(self.folder)}
         base |= {"TMPDIR": str(self.folder), "AWS_EC2_METADATA_DISABLED": "true"}
         environment = base | {name: self.localize(value) for name, value in environment.items()}
+        environment["PYTHONPATH"] = os.pathsep.join(
+            filter(None, [environment.get("PYTHONPATH"), str(ROOT)])
+        )
         stem = self.folder / f"process{len(self._services)}"
         self._services.append(Service(list(map(self.localize, command)), environment, stem))
         return self._services[-1]
