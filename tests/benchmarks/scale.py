@@ -1,10 +1,11 @@
 """What a pair costs the scheduler, as a run grows.
 
-    python tests/benchmarks/scale.py [--lanes 200] [--pairs 20000] [--statistics 4]
+    python tests/benchmarks/scale.py [--lanes 1000] [--pairs 20000] [--statistics 4]
 
 A stock scheduler runs the real collector and writes a real store. The model is a stand-in whose
 pairs sleep, so that a few worker processes can hold hundreds of lanes. The scheduler's CPU time is
 the figure that carries over to a cluster: the wall time here is mostly the workers' writes.
+Halfway through, the dashboard's page is opened as a browser would open it, and it stays open.
 """
 
 import argparse
@@ -22,7 +23,7 @@ from cpm_dask.numerics.random_streams import Purpose
 from cpm_dask.sampling.target import Defaults, Target
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
-from tests.processes import StockCluster
+from tests.processes import Process, StockCluster, fetch
 
 STRETCHES = 10
 SETTINGS = {"seed": 1, "particles": 2, "burn_in": 1, "length": 4, "lag": 1, "final_moves": 0}
@@ -53,17 +54,17 @@ class Noise(Target):
 
 
 async def watch_the_loop(dask_scheduler):
-    """On the scheduler: note the longest turn of its event loop, in wall time and in CPU time."""
+    """On the scheduler: note the longest turn of its event loop, in wall and its own CPU time."""
     import asyncio
 
     stalls = dask_scheduler.stalls = {"wall": 0.0, "cpu": 0.0}
 
     async def watch():
         while True:
-            wall, cpu = time.perf_counter(), time.process_time()
+            wall, cpu = time.perf_counter(), time.thread_time()
             await asyncio.sleep(0.01)
-            wall, cpu = time.perf_counter() - wall - 0.01, time.process_time() - cpu
-            stalls.update(wall=max(stalls["wall"], wall), cpu=max(stalls["cpu"], min(cpu, wall)))
+            wall, cpu = time.perf_counter() - wall - 0.01, time.thread_time() - cpu
+            stalls.update(wall=max(stalls["wall"], wall), cpu=max(stalls["cpu"], cpu))
 
     dask_scheduler.watcher = asyncio.create_task(watch())
 
@@ -72,6 +73,20 @@ def take_stalls(dask_scheduler):
     stalls = dict(dask_scheduler.stalls)
     dask_scheduler.stalls.update(wall=0.0, cpu=0.0)
     return stalls
+
+
+def open_page(folder, dashboard):
+    """A session that takes the page's updates, and echoes each so that the next is sent."""
+    session = """
+import sys
+from bokeh.client import pull_session
+session = pull_session(url=sys.argv[1])
+(root,), echo = session.document.roots, session.document.select_one({"name": "foot"})
+session.document.on_change(lambda event: echo.update(tags=list(root.tags)))
+session._connection.loop_until_closed()
+"""
+    fetch(f"{dashboard}/cpm"), fetch(f"{dashboard}/cpm.json"), fetch(f"{dashboard}/metrics")
+    return Process(folder, "-c", session, f"{dashboard}/cpm")
 
 
 class Meter:
@@ -113,11 +128,16 @@ def measure(folder, lanes, pairs, statistics, workers, seconds):
 
         status = wait_for(1)
         meter.report(done := status["pairs"]["finished"], "start")
+        page = None
         while done < pairs:
             done = wait_for(min(done + pairs // STRETCHES, pairs))["pairs"]["finished"]
             meter.report(done)
+            if page is None and done >= pairs // 2:
+                page = open_page(folder, cluster.dashboard)
         run.result()
         meter.report(pairs, "end")
+        assert page.poll() is None, page.log
+        page.destroy()
     wall, cpu = time.perf_counter(), time.process_time()
     result = cpm.load(store)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
@@ -132,10 +152,10 @@ def measure(folder, lanes, pairs, statistics, workers, seconds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--lanes", type=int, default=200)
+    parser.add_argument("--lanes", type=int, default=1000)
     parser.add_argument("--pairs", type=int, default=20_000)
     parser.add_argument("--statistics", type=int, default=4)
     parser.add_argument("--workers", type=int, default=2, help="processes that share the lanes")
-    parser.add_argument("--seconds", type=float, default=1.0, help="a pair's mean sleep")
+    parser.add_argument("--seconds", type=float, default=10.0, help="a pair's mean sleep")
     with tempfile.TemporaryDirectory() as folder:
         measure(Path(folder), **vars(parser.parse_args()))

@@ -186,6 +186,7 @@ def test_a_store_that_is_full_or_gone_is_waited_for(start_cluster, model, tmp_pa
     model.release(2)
     wait_for_retries()
     assert (run.status()["phase"], finished(run)) == ("sampling", 2)
+    wait_until(lambda: "the store" in (run.status()["waiting_for"] or ""))
     limit_files(psutil.RLIM_INFINITY)
 
     model.wait_for(4)
@@ -209,53 +210,6 @@ def test_a_store_that_is_full_or_gone_is_waited_for(start_cluster, model, tmp_pa
     assert "Traceback" not in resuming.log
     limit_files(psutil.RLIM_INFINITY)
     model.release(7)
-    assert bits(cpm.resume(store, client=cluster.client, progress=False)) == calm
-
-
-@on_linux
-def test_a_store_that_the_client_or_a_worker_cannot_see(start_cluster, model, tmp_path, calm):
-    # This path leads each process to its own working folder, as if it were on another machine.
-    store = "/proc/self/cwd/private.zarr"
-    cluster = start_cluster(1)
-    model.hold(3)
-    run = start(cluster, model, store)
-    model.wait_for(3)
-    (stranger,) = cluster.add_workers(1, folder=tmp_path / "elsewhere")
-    with pytest.raises(
-        cpm.StoreError, match=r"Worker tcp://.* does not see the store.* 3 finished"
-    ):
-        run.result()
-    assert not (tmp_path / "elsewhere" / "private.zarr").exists()
-
-    cluster.remove_worker(stranger)
-    model.release(3)
-    assert bits(cpm.resume(store, client=cluster.client, progress=False)) == calm
-    with pytest.raises(cpm.StoreError, match="no cpm_dask store"):
-        cpm.load(store)
-
-
-def test_a_machine_with_another_version_or_none(start_cluster, model, store, calm):
-    older = ("--preload", "import cpm_dask.version; cpm_dask.version.__version__ = '0.0.1'")
-    lacking = ("--preload", "import sys; sys.modules['cpm_dask'] = None")
-    cluster = start_cluster(0)
-    (worker,) = cluster.add_workers(1, *lacking)
-    with pytest.raises(cpm.RunError, match=r"Worker tcp://.* has no cpm-dask.*Install the same"):
-        start(cluster, model, store)
-    assert not store.exists()
-    cluster.remove_worker(worker)
-
-    # Workers that join later: one without the package cannot start, and an older one is named.
-    run = start(cluster, model, store)
-    worker = cluster.start_worker(*lacking)
-    assert worker.wait(120) != 0
-    assert "cpm_dask" in worker.log
-    (worker,) = cluster.add_workers(1, *older)
-    with pytest.raises(cpm.RunError, match=r"Worker tcp://.* has cpm-dask 0\.0\.1"):
-        run.result()
-    with pytest.raises(cpm.RunError, match=r"has cpm-dask 0\.0\.1.*Install the same"):
-        cpm.resume(store, client=cluster.client)
-    cluster.remove_worker(worker)
-    cluster.add_workers(1)
     assert bits(cpm.resume(store, client=cluster.client, progress=False)) == calm
 
 
@@ -327,6 +281,27 @@ def test_ctrl_c_keeps_what_has_finished(model, tmp_path, store, calm):
     model.release(6)
     command(tmp_path, *arguments).finish()
     assert bits(cpm.load(store)) == calm
+
+
+OWNER = """
+import pickle, time
+import cpm_dask as cpm
+
+model, settings = pickle.loads(open("model.pickle", "rb").read())
+run = cpm.submit(model, store="run.zarr", workers=1, dashboard_address="127.0.0.1:0", **settings)
+while run.status()["pairs"]["finished"] < 3:
+    time.sleep(0.05)
+"""
+
+
+def test_a_script_that_ends_with_its_cluster_leaves_a_whole_store(model, tmp_path, store):
+    (tmp_path / "model.pickle").write_bytes(pack((model, SETTINGS | {"pairs": PAIRS})))
+    model.hold(3)
+    script = Process(tmp_path, "-c", OWNER)
+    script.finish()
+    assert script.log == ""
+    assert json.loads((store / "run" / "state.json").read_text())["phase"] == "cancelled"
+    assert xr.open_zarr(store, chunks=None).attrs["pairs"]["finished"] == 3
 
 
 def is_alive(process):

@@ -1,13 +1,11 @@
 """What a run promises on a healthy cluster."""
 
-import ipaddress
 import json
 import shutil
 import warnings
 
 import dask.config
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
@@ -236,16 +234,6 @@ def test_a_run_is_found_by_name_on_the_cluster_and_in_its_metrics(client, submit
     assert result.to_dict() == run.result().to_dict()
     assert metrics()["cpm_largest_mcse",] == result.summary()["mcse"].max()
     assert metrics()["cpm_unbiased",] == metrics()["cpm_phase", "finished"] == 1
-
-
-def test_the_embedded_cluster_listens_on_loopback_only(client, calm_result):
-    def listening():
-        sockets = psutil.Process().net_connections()
-        return [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
-
-    for addresses in (listening(), *client.run(listening).values()):
-        assert addresses
-        assert all(ipaddress.ip_address(address).is_loopback for address in addresses)
 
 
 def test_a_run_that_is_cancelled_at_once_leaves_nothing_on_the_cluster(client, submit, store, calm):

@@ -27,7 +27,7 @@ def test_a_run_on_an_object_store_survives_an_outage_and_leaks_nothing(
 ):
     # With its own retries turned off, botocore leaves the waiting to us.
     s3.options["config_kwargs"] = {"retries": {"max_attempts": 0}}
-    cluster = start_cluster(1, threads=2)
+    cluster = start_cluster(1, threads=2, DASK_LOGGING__DISTRIBUTED="debug")
     shared = {"client": cluster.client, "storage_options": s3.options}
     model.hold(2, 3, 6, 7)
     run = cpm.submit(model, store=URL, pairs=PAIRS - 2, **shared, **SETTINGS)
@@ -62,6 +62,7 @@ def test_a_run_on_an_object_store_survives_an_outage_and_leaks_nothing(
     stored = fsspec.filesystem("s3", **s3.options).cat("bucket", recursive=True, on_error="omit")
     assert "bucket/run.zarr/run/spec.bin" in stored
     shown += [str(refusal.value), repr(result), cluster.logs, *map(str, stored.values())]
+    assert "Message from" in cluster.logs  # At DEBUG, Dask logs each.
     assert [text for text in shown if s3.KEY in text or s3.SECRET in text] == []
 
 

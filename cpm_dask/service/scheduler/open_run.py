@@ -112,7 +112,7 @@ def _require_same_code(location: Location, facts: RunState) -> None:
     release, source = facts.versions["cpm-dask"], facts.versions.get("source")
     if source != PACKAGE_DIGEST:
         remedy = f"install cpm-dask=={release}"
-        if release == __version__:
+        if source is not None and release == __version__:
             remedy = f"install its build with source {source}, not {PACKAGE_DIGEST}"
         raise StoreError(
             f"The store {location} was written by cpm-dask {release}: to resume it, {remedy}. "
