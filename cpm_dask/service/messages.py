@@ -113,6 +113,8 @@ class Reply(NamedTuple):
     error: CpmError | None = None
     #: The address of a worker that has this error with any task, as when it cannot see the store.
     unfit_worker: str | None = None
+    #: The workers that died under the task. The scheduler fills this in.
+    deaths: int = 0
 
 
 class Adaptation(NamedTuple):

@@ -27,8 +27,8 @@ logger = logging.getLogger(__name__)
 _TICK = 0.25
 #: A late lane opens only with this many expected pairs' time left.
 _LATE_LANE_PAIRS = 3.0
-#: Seconds: for a new worker to be of use, and for a working one to take the spec.
-_WARM_UP_SECONDS, _SPEC_PATIENCE = 3.0, 1.0
+#: Seconds: for a new worker to be of use, and for one that lags behind the others to catch up.
+_WARM_UP_SECONDS, _STRAGGLER_PATIENCE = 3.0, 1.0
 #: The time for stragglers to leave a checkpoint: a share of the run's, between these seconds.
 _GRACE_SHARE, _GRACE = 0.02, (1.0, 3.0)
 #: With this many failures, and more of them than finished pairs, there is no point in going on.
@@ -151,25 +151,33 @@ class Driver:
 
     async def _prepare_and_sample(self) -> None:
         facts, opened, pool = self.facts, self._opened, self._pool
-        while not self._clock_runs and (pool.preparing or not pool.ready):
+        began = time.monotonic()
+        while not pool.ready:
             await asyncio.sleep(0.01)
+        # Workers that began to compile together end together, and the first timings need them all.
+        patience = max(_STRAGGLER_PATIENCE, (time.monotonic() - began) / 2)
+        patience = min(patience, self._seconds_left / 20, 10) if self._clock_runs else math.inf
+        await self._wait_for(pool.preparing, patience)
         self._tick()
         self._clock_runs = True
         schedule, spec = facts.schedule, opened.spec
         if schedule is None or spec is None:
             spec, schedule = await self._adapt()
             facts.roster.count = schedule.pairs or facts.goal.pairs
-        working = set(pool.ready)
+        working = pool.ready
         pool.broadcast_spec(spec)
         await self._updater.open_for_pairs(schedule)
-        # The first lanes open together, unless a worker is slow to take the spec.
-        deadline = time.monotonic() + _SPEC_PATIENCE
-        while not working.isdisjoint(pool.preparing) and time.monotonic() < deadline:
-            await asyncio.sleep(0.01)
+        await self._wait_for(working, _STRAGGLER_PATIENCE)  # So that the first lanes open together.
         self._tick()
         self._dispatcher = Dispatcher(facts.roster, only=opened.only)
         self._dispatch(is_first=True)
         await self._updater.write(partial(self.location.delete, format.ADAPTATION_CHECKPOINT))
+
+    async def _wait_for(self, workers: list[str], patience: float) -> None:
+        """Wait while any of these workers is preparing."""
+        awaited, deadline = set(workers), time.monotonic() + patience
+        while not awaited.isdisjoint(self._pool.preparing) and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
 
     async def _adapt(self) -> tuple[bytes, Schedule]:
         self._is_adapting = True

@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError as FutureCancelled
 from typing import Any
 
 import dask
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, Scheduler
 
 from cpm_dask.errors import RunError
 from cpm_dask.service.broadcast import run_task
@@ -19,13 +19,14 @@ logger = logging.getLogger(__name__)
 class TaskRunner:
     """Runs the functions of `worker/tasks.py`, each as one future."""
 
-    def __init__(self, client: Client, key: str) -> None:
-        self._client, self._key, self._numbers = client, key, itertools.count()
+    def __init__(self, scheduler: Scheduler, client: Client, key: str) -> None:
+        self._scheduler, self._client, self._key = scheduler, client, key
+        self._numbers = itertools.count()
         #: Those in progress, and the pairs that a stopped run no longer waits for.
         self.futures: dict[Any, Future[Reply]] = {}
 
     async def attempt(self, task: str, *arguments: Any, **placement: Any) -> Reply:
-        """Run a task once. Raises `KilledWorker` if Dask gives it up."""
+        """Run a task as one future. The reply is empty if it has to run again."""
         name = f"cpm_{task}-{next(self._numbers)}-{self._key.removeprefix('cpm-')}"
         if task == "adapt":
             delayed = dask.delayed(run_task)(task, self._key, *arguments, dask_key_name=name)  # type: ignore[attr-defined]
@@ -41,9 +42,11 @@ class TaskRunner:
         try:
             # Dask's client fetches all waiting results in one shared request. Cancelling one
             # waiter would cancel that request for every run, now and later.
-            return await asyncio.shield(fetch)
-        except KilledWorker:
-            raise
+            reply = await asyncio.shield(fetch)
+            state = self._scheduler.tasks.get(name)
+            return reply._replace(deaths=state.suspicious if state else 0)
+        except KilledWorker as error:
+            return Reply(deaths=error.allowed_failures + 1)
         except FutureCancelled:
             logger.info("%s was cancelled, and runs again", name)
             return Reply()

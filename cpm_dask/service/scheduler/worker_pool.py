@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from distributed import Client, KilledWorker, Scheduler
+from distributed import Client, Scheduler
 from distributed.core import Status
 from distributed.scheduler import WorkerState
 
@@ -60,7 +60,7 @@ class WorkerPool:
         self._scheduler, self._client, self.key = scheduler, client, config.key
         self._model = Broadcast(model, pickle.dumps(config))
         self._spec: asyncio.Future[Broadcast] = asyncio.get_running_loop().create_future()
-        self._runner = TaskRunner(client, config.key)
+        self._runner = TaskRunner(scheduler, client, config.key)
         self._plugins = dask_internals.WorkerPlugins(scheduler)
         self._members: dict[str, _Member] = {}
         self._has_ready, self._has_worked, self._is_closed = asyncio.Event(), False, False
@@ -136,7 +136,7 @@ class WorkerPool:
 
     async def run(self, task: str, *arguments: Any) -> Any:
         """Return a task's value or raise its error. If it is lost, it runs again from its seed."""
-        killed = failed = 0
+        deaths = failed = 0
         while True:
             while not self.ready:
                 await self._has_ready.wait()
@@ -146,14 +146,14 @@ class WorkerPool:
             reply = Reply()
             try:
                 reply = await self._runner.attempt(task, *arguments, **placement)
-            except KilledWorker:
-                if (killed := killed + 1) == _KILLED_ROUNDS:
-                    raise _killed("ran it") from None
             except RunError:  # It may have strayed to a worker with other software.
                 if (failed := failed + 1) >= _KILLED_ROUNDS and not self.left_out:
                     raise
             if reply.value is not None:
                 return reply.value
+            deaths += reply.deaths
+            if deaths >= _KILLED_ROUNDS * (self._scheduler.allowed_failures + 1):
+                raise _killed("ran it")
             if reply.error is not None:
                 if reply.unfit_worker is None:
                     raise reply.error
@@ -177,7 +177,7 @@ class WorkerPool:
             while True:
                 try:
                     await self._prepare(member)
-                except (OSError, KilledWorker):  # If it is dead, `refresh` will find it gone.
+                except OSError:  # If it is dead, `refresh` will find it gone.
                     await asyncio.sleep(0.5)
                 except Exception as error:
                     unexpected = RunError(f"Worker {member.state.address}: {error!r}")

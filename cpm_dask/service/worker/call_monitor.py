@@ -68,10 +68,11 @@ class CallMonitor:
             _Call(label, dict(draws), vectorized, time.monotonic()),
             threading.get_ident(),
         )
+        if self._tracing.deaths:
+            self._trace(call, function)
+            call = call._replace(began=time.monotonic())
         self._running[thread] = call
         try:
-            if self._tracing.deaths:
-                self._trace(call, function)
             return function(draws)
         finally:
             del self._running[thread]

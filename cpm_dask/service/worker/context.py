@@ -36,7 +36,8 @@ class RunContext:
     """The model and the spec, loaded once, and this worker's line to the scheduler."""
 
     def __init__(self, worker: Worker, broadcast: Broadcast) -> None:
-        self.worker, self.stop, self._model = worker, broadcast.stop, broadcast.payload
+        self.worker, self.stop, self.is_prepared = worker, broadcast.stop, False
+        self._model, self._fingerprint = pickle.loads(broadcast.payload)
         self.config: RunConfig = pickle.loads(broadcast.config)
         self.loop: asyncio.AbstractEventLoop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
         self.calls = CallMonitor(self._trace)
@@ -86,15 +87,10 @@ class RunContext:
 
     @property
     def target(self) -> Target:
-        """This thread's model, on a worker that is checked and warmed up."""
+        """This thread's model. A user's functions may write into one buffer, so each has a copy."""
         if not hasattr(self._own, "target"):
-            target, thread = self.once(
-                "target", lambda: (self._load_target(), threading.get_ident())
-            )
-            # A user's functions may write into one buffer, so threads do not share them.
-            if isinstance(target, HasChecks) and thread != threading.get_ident():
-                target = pickle.loads(pickle.loads(self._model)[0])
-            self._own.target = target
+            is_users = isinstance(self._checked, HasChecks)
+            self._own.target = pickle.loads(self._model) if is_users else self._checked
         return cast(Target, self._own.target)
 
     @property
@@ -108,11 +104,11 @@ class RunContext:
             self._own.spec = spec.with_target(self.target)
         return cast(Spec, self._own.spec)
 
-    def _load_target(self) -> Target:
+    def load_target(self) -> None:
+        """Check the store and this worker's copy of the model, and compile."""
         self.in_store(lambda: require_shared(self.config.location, self.config.nonce))
-        packed, expected = pickle.loads(self._model)
         try:
-            target: Target = pickle.loads(packed)
+            target: Target = pickle.loads(self._model)
         except Exception as error:
             raise _Unfit(
                 RunError(
@@ -124,12 +120,12 @@ class RunContext:
         # Under watches of their own, so that their draws count towards no pair.
         with watching(Watch(self.stop.is_set, call=self.calls.call)):
             try:
-                require_fingerprint(target, expected)
+                require_fingerprint(target, self._fingerprint)
             except ModelError as error:
                 raise _Unfit(error) from None
         with watching(Watch(self.stop.is_set)):
             warm_up(target, self.config.settings)
-        return target
+        self._checked = self._own.target = target
 
     async def tell(self, action: str, *arguments: Any) -> Any:
         """Call the run's monitor on the scheduler. The answer is None if it cannot be reached."""

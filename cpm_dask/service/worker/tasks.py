@@ -36,12 +36,17 @@ def perform(task: str, key: str, *arguments: Any) -> Reply:
         return Reply()
     with broadcast.lock:
         context = broadcast.context = broadcast.context or RunContext(worker, broadcast)
+    if task != "prepare" and not context.is_prepared:  # Dask moved it here from a lost worker.
+        return Reply()
     return context.perform(partial(globals()[task], context, *arguments))
 
 
 def prepare(context: RunContext, watch: Watch) -> bool:
     """Check this worker, compile on it, and let it take the adaptation's jobs."""
-    return context.target is not None and bool(context.once("jobs", partial(JobServer, context)))
+    context.load_target()
+    context.once("jobs", partial(JobServer, context))
+    context.is_prepared = True
+    return True
 
 
 def adapt(context: RunContext, target_mcse: float | None, watch: Watch) -> Adaptation:

@@ -13,6 +13,7 @@ import cpm_dask as cpm
 from cpm_dask.service.client.local_cluster import start_cluster, stop_cluster
 from tests.processes import wait_until
 
+pytestmark = pytest.mark.filterwarnings("ignore::cpm_dask.TrustWarning")
 #: The checks and the fingerprint do not draw so far out, and the adaptation does.
 EDGE = 2.8
 
