@@ -1,13 +1,12 @@
 """What it costs to hand the adaptation's jobs to the workers.
 
-    python tests/benchmarks/adaptation_jobs.py [--workers 2] [--threads 64]
+    python -m tests.benchmarks.adaptation_jobs [--workers 2] [--threads 64]
 
 The jobs sleep, so that a few processes can stand for many cores. A row is a series of equal maps.
 """
 
 import argparse
 import json
-import sys
 import tempfile
 import time
 from functools import partial
@@ -16,8 +15,6 @@ from pathlib import Path
 import psutil
 
 import cpm_dask as cpm
-
-sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests.processes import StockCluster, wait_until
 from tests.service.scripted import Scripted
 

@@ -1,6 +1,6 @@
 """What a pair costs the scheduler, as a run grows.
 
-    python tests/benchmarks/scale.py [--lanes 1000] [--pairs 20000] [--statistics 4]
+    python -m tests.benchmarks.scale [--lanes 1000] [--pairs 20000] [--statistics 4]
 
 A stock scheduler runs the real collector and writes a real store. The model is a stand-in whose
 pairs sleep, so that a few worker processes can hold hundreds of lanes. The scheduler's CPU time is
@@ -10,7 +10,6 @@ Halfway through, the dashboard's page is opened as a browser would open it, and 
 
 import argparse
 import os
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -21,8 +20,6 @@ import psutil
 import cpm_dask as cpm
 from cpm_dask.numerics.random_streams import Purpose
 from cpm_dask.sampling.target import Defaults, Target
-
-sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests.processes import Process, StockCluster, fetch
 
 STRETCHES = 10

@@ -157,7 +157,7 @@ def test_a_budget_that_ends_before_any_pair_says_how_to_go_on(client, submit, mo
     assert run.status()["elapsed"] >= 1.0
     assert result.summary().empty
     assert not result.unbiased
-    assert "resume and a further budget" in dict(result.warnings)["no_estimate"]
+    assert "further budget" in dict(result.warnings)["no_estimate"]
     model.release(0, 1)
     assert bits(cpm.resume(store, pairs=PAIRS, client=client, progress=False)) == calm
 

@@ -6,11 +6,11 @@ import shutil
 import pytest
 
 import cpm_dask as cpm
-from tests.statistical import ROOT
+from tests.release.test_stores import unpack
 
 
-def test_an_earlier_release_is_named(client, store):
-    shutil.copytree(ROOT / "tests" / "data" / "store-v1.zarr", store)
+def test_an_earlier_release_is_named(client, tmp_path):
+    store = unpack("format-1-model", tmp_path)
     before = cpm.load(store).to_dict()
     with pytest.raises(cpm.StoreError, match=r"^[^\n]*install cpm-dask==0\.1\.0[^\n]*$"):
         cpm.resume(store, pairs=99, client=client)
