@@ -35,7 +35,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m tests.benchmarks.bench $(ARGS)
 
 coverage: $(VENV)/.has-core
-	$(BIN)/python -m tests.benchmarks.coverage $(ARGS)
+	$(BIN)/python -m tests.benchmarks.calibration $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

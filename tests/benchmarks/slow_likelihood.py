@@ -10,7 +10,11 @@ import numpy as np
 from scipy import stats
 
 import cpm_dask as cpm
+from cpm_dask.sampling.adaptation.executor import LocalExecutor
+from cpm_dask.sampling.adaptation.tuning import tune
+from cpm_dask.settings import Settings
 from tests.benchmarks import nested, report
+from tests.benchmarks.calibration.runs import Pairs
 from tests.benchmarks.suite.problem import by_row, normal_log_density, problem
 from tests.processes import StockCluster
 
@@ -129,16 +133,34 @@ def nautilus(case, saved):
     )
 
 
+def count_calls(case, seed):
+    """What `estimate(target_mcse=...)` does, in this process: the answer, and the calls of its
+    adaptation and in all. The size of a cluster changes neither."""
+    made = []
+
+    def log_likelihood(p):
+        made.append(None)
+        return case.log_likelihood({"x": p["x"][None]})[0]
+
+    model, given = (
+        cpm.Model(case.prior, log_likelihood, vectorized=False),
+        Settings.parse({"seed": seed}),
+    )
+    model.check()
+    spec = tune(model, given, TARGET_MCSE, LocalExecutor(model))
+    adapting, pairs = len(made), [cpm.run_pair(spec, j) for j in range(spec.schedule.pairs)]
+    return Pairs(spec, given, pairs).found.to_json(), adapting, len(made)
+
+
 def calls(options):
     report.heading(
-        f"Likelihood calls for {EFFECTIVE_DRAWS:,} effective draws, adaptation included",
-        "Posterior", "Calls", *ACCURACY, "nautilus's calls", "Its effective draws",
+        f"Likelihood calls for {EFFECTIVE_DRAWS:,} effective draws",
+        "Posterior", "Adapting", "In all", *ACCURACY, "nautilus's calls", "Its effective draws",
     )  # fmt: skip
-    with cluster_of(2) as run:
-        for case in (shape(size) for shape, size in COUNTED):
-            peer = nautilus(case, options.saved) or dict.fromkeys(["calls", "effective_draws"])
-            answer, count, _ = run(case, 0, target_mcse=TARGET_MCSE, seed=options.seed)
-            report.row(
-                case.name, f"{count:,}", *accuracy(case, answer),
-                peer["calls"] and f"{peer['calls']:,}", peer["effective_draws"],
-            )  # fmt: skip
+    for case in (shape(size) for shape, size in COUNTED):
+        peer = nautilus(case, options.saved) or dict.fromkeys(["calls", "effective_draws"])
+        answer, adapting, count = count_calls(case, options.seed)
+        report.row(
+            case.name, f"{adapting:,}", f"{count:,}", *accuracy(case, answer),
+            peer["calls"] and f"{peer['calls']:,}", peer["effective_draws"],
+        )  # fmt: skip

@@ -60,17 +60,12 @@ def runs_of(problem, seed, pairs, budget=math.inf):
     model.check()
     with mock.patch.multiple(time, perf_counter=time.process_time, monotonic=time.process_time):
         spec = tune(model, given, None, Budget(model, budget))
-    state = RunState(
-        "local", "", "", {}, model.describe(), given, Goal(pairs=pairs), phase="finished",
-        schedule=spec.schedule, statistics=spec.statistics,
-        roster=Roster(block=pairs, count=pairs, started=pairs),
-    )  # fmt: skip
     for first in itertools.count(0, pairs):
         if spec.schedule.doubts:  # These stand whatever the pairs give.
             yield Outcome(tuple(dict(spec.schedule.doubts)))
             continue
         try:
-            source = Pairs(state, [cpm.run_pair(spec, first + j) for j in range(pairs)])
+            source = Pairs(spec, given, [cpm.run_pair(spec, first + j) for j in range(pairs)])
         except NeverMet:
             yield Outcome(("pairs_never_met",))
         else:
@@ -80,7 +75,13 @@ def runs_of(problem, seed, pairs, budget=math.inf):
 class Pairs:
     """What a `FinishedRun` reads from a store."""
 
-    def __init__(self, state, pairs):
+    def __init__(self, spec, given, pairs):
+        count = len(pairs)
+        state = RunState(
+            "local", "", "", {}, spec.target.describe(), given, Goal(pairs=count), phase="finished",
+            schedule=spec.schedule, statistics=spec.statistics,
+            roster=Roster(block=count, count=count, started=count),
+        )  # fmt: skip
         self.pairs, sums = pairs, RunningSums(state.statistics)
         records = np.array([make_record(pair, **_UNTIMED) for pair in pairs])
         records[:, COLUMN["marker"]] = 1 + np.arange(len(pairs))

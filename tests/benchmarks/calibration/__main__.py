@@ -10,17 +10,15 @@ import numpy as np
 
 from cpm_dask.numerics.blas_threads import one_blas_thread
 from tests.benchmarks import report, suite
-from tests.benchmarks.coverage import peers
-from tests.benchmarks.coverage.runs import runs_of
-from tests.benchmarks.coverage.targets import TARGETS
+from tests.benchmarks.calibration import peers
+from tests.benchmarks.calibration.runs import runs_of
+from tests.benchmarks.calibration.targets import TARGETS
 
-#: A run that is not flagged and is this many standard errors off is confidently wrong.
-WRONG = 5
 FAR_OFF = 6
 AMPLE_PAIRS, STARVED_PAIRS = 32, 24
 STARVED_SECONDS = 0.3
 MOST_RUNS_AN_ADAPTATION = 20
-PEERS_SEEDS = {peers.nuts: 20, peers.dynesty: 5}
+PEERS_SEEDS = {peers.nuts: 20, peers.dynesty: 3}
 
 
 def chosen(makers, options):
@@ -30,7 +28,7 @@ def chosen(makers, options):
 def counts(outcomes):
     """Right, flagged and wrong, from (largest z, is flagged) of each run."""
     flagged = sum(is_flagged for _, is_flagged in outcomes)
-    wrong = sum(z > WRONG and not is_flagged for z, is_flagged in outcomes)
+    wrong = sum(z > peers.WRONG and not is_flagged for z, is_flagged in outcomes)
     return len(outcomes) - flagged - wrong, flagged, wrong
 
 

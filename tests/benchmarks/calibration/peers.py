@@ -11,7 +11,9 @@ import numpy as np
 from tests.benchmarks import nested
 from tests.benchmarks.suite.problem import by_row
 
-RESAMPLES = 20
+#: A run that is not flagged and is this many standard errors off is confidently wrong.
+WRONG = 5
+RESAMPLES = 15
 
 
 def largest_z(problem, means, errors):
@@ -61,9 +63,11 @@ def dynesty(problem, seeds):
             warnings.simplefilter("always")
             results = nested.run_dynesty(problem, seed)
         rng, means = np.random.default_rng(seed), means_of(results)
-        again = [means_of(resample_run(results, rstate=rng)) for _ in range(RESAMPLES)]
-        errors = {name: np.std([other[name] for other in again], ddof=1) for name in means}
         z = abs(results.logz[-1] - problem.log_evidence) / results.logzerr[-1]
-        is_flagged = bool(raised) or not all(errors.values())
-        outcomes.append((max(z, largest_z(problem, means, errors)), is_flagged))
+        if z <= WRONG:  # Otherwise the slow bootstrap can change nothing.
+            again = [means_of(resample_run(results, rstate=rng)) for _ in range(RESAMPLES)]
+            errors = {name: np.std([other[name] for other in again], ddof=1) for name in means}
+            z = max(z, largest_z(problem, means, errors))
+        draws = with_statistics(problem, nested.named(problem, results.samples))
+        outcomes.append((z, bool(raised) or not all(map(np.ptp, draws.values()))))
     return outcomes
