@@ -1,5 +1,6 @@
 """`cpm-dask run ggm`."""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -58,6 +59,11 @@ def _graph_prior(context: click.Context, option: click.Parameter, text: str) -> 
     show_default=True,
     help="The degrees of freedom of the G-Wishart prior, above 2.",
 )
+@click.option(
+    "--copula",
+    is_flag=True,
+    help="Use only the order within each column: for ordinal or binary columns, and empty cells.",
+)
 @new_run_options
 def ggm(
     table: DataFile,
@@ -66,10 +72,11 @@ def ggm(
     kernel: str,
     exchange: bool,
     delta: float,
+    copula: bool,
     **options: Any,
 ) -> None:
     """A Gaussian graphical model: which columns of DATA are dependent, given all the others."""
-    data = table.read()
+    data = replace(table, keep_missing=copula).read()
     from cpm_dask.models import GaussianGraph
 
     try:
@@ -80,6 +87,7 @@ def ggm(
             kernel=kernel,
             exchange=exchange,
             delta=delta,
+            copula=copula,
         )
     except InputError as error:
         raise InputError(f"{table.data}: {error}") from None

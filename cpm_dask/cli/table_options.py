@@ -87,7 +87,8 @@ def table_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_table(*arguments: Any, **options: Any) -> Any:
-        table = DataFile(**{field.name: options.pop(field.name) for field in fields(DataFile)})
+        names = [field.name for field in fields(DataFile) if field.name in options]
+        table = DataFile(**{name: options.pop(name) for name in names})
         return command(*arguments, table=table, **options)
 
     for parameter in reversed(_PARAMETERS):

@@ -38,6 +38,14 @@ def watching(watch: Watch) -> Iterator[Watch]:
         _current.reset(token)
 
 
+@contextmanager
+def uncounted_draws() -> Iterator[None]:
+    """Leave out of the count the draws of a pilot run, on which no estimate rests."""
+    watch = _current.get()
+    with watching(Watch() if watch is None else Watch(watch.should_stop)):
+        yield
+
+
 def poll() -> None:
     """Raise `Cancelled` if the computation should stop. Cheap enough for every temperature."""
     watch = _current.get()

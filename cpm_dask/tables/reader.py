@@ -210,10 +210,12 @@ def _read_values(
             blank.append(range(previous + 1, line))
         previous = line
         numbers = _plain_numbers([cells[position] for position in columns], decimal) or [
-            _number(cells[position], decimal, source.drop_missing, line, name)
+            _number(
+                cells[position], decimal, source.drop_missing or source.keep_missing, line, name
+            )
             for position, name in columns.items()
         ]
-        if any(map(math.isnan, numbers)):
+        if source.drop_missing and any(map(math.isnan, numbers)):
             incomplete.append(line)
         else:
             values.extend(numbers)

@@ -17,6 +17,8 @@ class TableSource:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    #: Set by a model that takes missing cells, as NaN. `drop_missing` still drops their rows.
+    keep_missing: bool = False
 
     def skips(self, line: int) -> bool:
         """Whether the user asked to leave this line out."""

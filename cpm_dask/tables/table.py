@@ -19,16 +19,17 @@ MAX_CELLS = 50_000_000
 
 
 class Table(NamedTuple):
-    """A C-ordered matrix of finite numbers, with a distinct name for each column."""
+    """A C-ordered matrix of finite numbers (or NaN, if kept), with a name for each column."""
 
     values: Floats
     names: tuple[str, ...]
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: Any, *, keep_missing: bool = False) -> Table:
     """Copy an array, a list, a Series, a DataFrame or a dict of columns into a checked table.
 
     A vector is one column. Columns without names are named by position, from "0".
+    Missing values are refused, or with `keep_missing` become NaN.
     """
     if isinstance(data, Table):
         return data
@@ -43,7 +44,7 @@ def as_table(data: Any) -> Table:
             raise InputError(f"{count} columns are named {quote(name)}. Give each its own name.")
     values = np.empty(frame.shape)
     for position, name in enumerate(names):
-        values[:, position] = _finite_numbers(frame.iloc[:, position], name)
+        values[:, position] = _finite_numbers(frame.iloc[:, position], name, keep_missing)
     return Table(values, names)
 
 
@@ -51,7 +52,7 @@ def refuse_constant_columns(table: Table) -> None:
     """Raise an `InputError` that names every column with one value in all its rows."""
     if len(table.values) == 1:
         raise InputError("The table has one row, so no column varies. It needs at least two.")
-    same = (table.values == table.values[0]).all(axis=0)
+    same = ~(np.fmin.reduce(table.values) < np.fmax.reduce(table.values))  # These skip NaN.
     names = [table.names[position] for position in np.flatnonzero(same)]
     if len(names) == 1:
         raise InputError(f"Column {quote(names[0])} is constant. Leave it out (--exclude).")
@@ -101,7 +102,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
         raise InputError(f"The data are not a table with rows of one length: {error}") from None
 
 
-def _finite_numbers(column: pd.Series, name: str) -> Floats:
+def _finite_numbers(column: pd.Series, name: str, keep_missing: bool) -> Floats:
     def refuse(bad: Any, problem: str) -> None:
         if bad.any():
             row = int(np.argmax(bad))
@@ -110,10 +111,11 @@ def _finite_numbers(column: pd.Series, name: str) -> Floats:
             value = quote(str(column.iloc[row]))
             raise InputError(f"{where}, column {quote(name)}: {problem.format(value)}")
 
-    refuse(column.isna().to_numpy(), "the value is missing. Fill it in, or drop the row.")
+    missing = column.isna().to_numpy()
+    refuse(missing & (not keep_missing), "the value is missing. Fill it in, or drop the row.")
     if column.dtype.kind not in "biuf":
         is_text = np.array([not isinstance(cell, Real | Decimal | np.bool_) for cell in column])
-        refuse(is_text, "{} is not a number. Convert the column, or leave it out.")
-    values: Floats = column.to_numpy(dtype=np.float64)
+        refuse(is_text & ~missing, "{} is not a number. Convert the column, or leave it out.")
+    values: Floats = column.to_numpy(dtype=np.float64, na_value=np.nan)
     refuse(np.isinf(values), "{} is not a finite number. Correct it, or drop the row.")
     return values

@@ -21,7 +21,7 @@ def main() -> None:
     model = cpm.models.GaussianGraph(pd.read_csv(comparison.DATA / table), transform="quantile")
     settings = {"pairs": pairs, "particles": particles, "burn_in": burn_in, "length": length}
     with comparison.cluster(arguments):
-        result = comparison.run(model, arguments, "graph", **settings)
+        result = comparison.run(model, arguments, "graph", reference="prior", **settings)
         edges = result.summary().filter(regex=r"^edge\[", axis=0)
         hardest = edges["mcse"].idxmax()
         measures = comparison.measure(result, hardest)

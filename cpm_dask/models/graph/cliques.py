@@ -9,52 +9,56 @@ import math
 
 import numpy as np
 
+from cpm_dask.models.graph.adjacency import Graph
 from cpm_dask.models.graph.gibbs import State, Wishart
-from cpm_dask.models.graph.nodes import Graph, lowest, size
+from cpm_dask.models.graph.node_sets import Nodes, first_nodes, only
 from cpm_dask.models.graph.precision import invert, put_back, take_out
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.compiled_random import Stream, chi_square, normal, uniform
 from cpm_dask.numerics.compiler import compiled_fast
 
+#: A node needs these updates if its squared correlations with its neighbours add up to more.
+_COLLINEAR = 0.5
+
 
 @compiled_fast
 def redraw_cliques(stream: Stream, state: State, law: Wishart) -> None:
-    """Redraw random maximal cliques until they cover the graph. Their choice never looks at K."""
-    covered = 0
+    """Redraw random maximal cliques until they cover the collinear nodes. The choice ignores K."""
+    covered = first_nodes(0)
     for node in range(len(state.graph)):
-        if state.graph[node] and not covered >> node & 1:
+        explained = 0.0
+        for other in state.graph[node]:
+            explained += law.rate[node, other] ** 2 / law.rate[other, other]
+        if node not in covered and explained > _COLLINEAR * law.rate[node, node]:
             clique = _grow_clique(stream, state.graph, law.rate, node)
             redraw_clique(stream, state, law, clique)
             covered |= clique
 
 
 @compiled_fast
-def _grow_clique(stream: Stream, graph: Graph, rate: Floats, node: int) -> int:
+def _grow_clique(stream: Stream, graph: Graph, rate: Floats, node: int) -> Nodes:
     """A maximal clique around a node. Its more correlated neighbours tend to join first."""
-    clique, candidates = 1 << node, graph[node]
+    clique, candidates = only(node), graph[node]
     while candidates:
-        rest, best, highest = candidates, 0, -1.0
-        while rest:
-            other = lowest(rest)
-            rest &= rest - 1
+        best, highest = 0, -1.0
+        for other in candidates:
             score = uniform(stream) * rate[node, other] ** 2 / rate[other, other]
             if score > highest:
                 best, highest = other, score
-        clique |= 1 << best
+        clique |= only(best)
         candidates &= graph[best]
     return clique
 
 
 @compiled_fast
-def redraw_clique(stream: Stream, state: State, law: Wishart, clique: int) -> None:
+def redraw_clique(stream: Stream, state: State, law: Wishart, clique: Nodes) -> None:
     """Draw K_CC given all other entries of K."""
     graph, precision, covariance = state
-    count = size(clique)
+    count = len(clique)
     members = np.empty(count, np.int64)
     old, root = np.empty((count, count)), np.empty((count, count))
-    for a in range(count):
-        members[a] = lowest(clique)
-        clique &= clique - 1
+    for a, member in enumerate(clique):
+        members[a] = member
         for b in range(a + 1):
             old[a, b] = old[b, a] = covariance[members[a], members[b]]
             root[a, b] = root[b, a] = law.rate[members[a], members[b]]

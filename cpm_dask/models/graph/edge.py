@@ -12,11 +12,12 @@ also draws K afresh before each flip, with a sampler that is not exact; here Gib
 
 import math
 
+from cpm_dask.models.graph.adjacency import Graph, edge_count, flip, union
 from cpm_dask.models.graph.gibbs import State, Wishart, redraw_columns
-from cpm_dask.models.graph.nodes import Graph, edge_count, flip, size, union
+from cpm_dask.models.graph.node_sets import NodeSets, first_nodes, only
 from cpm_dask.models.graph.precision import marginalise, put_back, take_out
 from cpm_dask.models.graph.primes import around_edge
-from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, Sampler, draw_precision
+from cpm_dask.models.graph.wishart import Sampler, count_approximate, draw_precision
 from cpm_dask.numerics.compiled_random import Stream, normal, uniform
 from cpm_dask.numerics.compiler import compiled
 
@@ -27,7 +28,7 @@ def edge_step(stream: Stream, state: State, law: Wishart, sampler: Sampler) -> N
     count = len(state.graph)
     for _ in range(count):
         _try_flip(stream, state, law, sampler)
-    redraw_columns(stream, state, law, (1 << count) - 1)
+    redraw_columns(stream, state, law, first_nodes(count))
 
 
 @compiled
@@ -42,7 +43,7 @@ def last_row(state: State, i: int, j: int) -> tuple[float, float]:
 @compiled
 def _try_flip(stream: Stream, state: State, law: Wishart, sampler: Sampler) -> None:
     graph, precision, covariance = state
-    prior, counter = sampler.prior, sampler.counter
+    prior = sampler.prior
     pairs, edges = len(prior.log_odds), edge_count(graph)
     present = int(uniform(stream) >= _chance_to_add(edges, pairs))
     i, j = _pick(stream, graph, present, edges if present else pairs - edges)
@@ -53,17 +54,16 @@ def _try_flip(stream: Stream, state: State, law: Wishart, sampler: Sampler) -> N
     diagonal, fixed = last_row(state, i, j)
     rate = law.rate[j, j]
     mean = -law.rate[i, j] * diagonal / rate
-    log_odds = prior.log_odds[fewer] + math.log(backward / forward)
+    log_odds = prior.log_odds[fewer] + prior.edge_log_odds[i, j] + math.log(backward / forward)
     log_odds += math.log(diagonal / math.sqrt(rate)) + 0.5 * rate * (fixed - mean) ** 2
     if prior.exchange:
         log_odds -= _log_auxiliary(stream, sampler, graph, i, j)
     else:
-        log_odds -= prior.log_ratio[size(graph[i] & graph[j])] - 0.5 * math.log(2 * math.pi)
+        log_odds -= prior.log_ratio[len(graph[i] & graph[j])] - 0.5 * math.log(2 * math.pi)
     if uniform(stream) >= math.exp(-log_odds if present else log_odds):
         return
     if not prior.exchange:
-        counter[TOTAL] += 1
-        counter[APPROXIMATE] += 1
+        count_approximate(sampler)
 
     flip(graph, i, j)
     entry = fixed if present else mean + normal(stream) / math.sqrt(rate)
@@ -84,7 +84,7 @@ def _pick(stream: Stream, graph: Graph, present: int, choices: int) -> tuple[int
     skip = int(uniform(stream) * 2 * choices)
     for i in range(len(graph)):
         for j in range(len(graph)):
-            if i != j and graph[i] >> j & 1 == present:
+            if i != j and int(j in graph[i]) == present:
                 if skip == 0:
                     return i, j
                 skip -= 1
@@ -94,10 +94,10 @@ def _pick(stream: Stream, graph: Graph, present: int, choices: int) -> tuple[int
 @compiled
 def _log_auxiliary(stream: Stream, sampler: Sampler, graph: Graph, i: int, j: int) -> float:
     """log N(Φ̃, I) for a prior draw on the graph with (i, j) flipped."""
-    proposed = graph.copy()
+    proposed = NodeSets(graph.words.copy())
     flip(proposed, i, j)
-    components = around_edge(graph if graph[i] >> j & 1 else proposed, i, j)
+    components = around_edge(graph if j in graph[i] else proposed, i, j)
     precision = draw_precision(stream, sampler, proposed, components)
     precision[i, j] = 0.0
-    marginalise(precision, union(components) & ~((1 << i) | (1 << j)), 1 << i)
+    marginalise(precision, union(components) - only(i) - only(j), only(i))
     return 0.5 * (math.log(precision[i, i]) + float(precision[i, j] ** 2 / precision[i, i]))

@@ -18,10 +18,11 @@ whose ends no path through R joins, because then c = 0.
 
 import math
 
-from cpm_dask.models.graph.nodes import Graph, reach, size, union
+from cpm_dask.models.graph.adjacency import Graph, reach, union
+from cpm_dask.models.graph.node_sets import first_nodes, only
 from cpm_dask.models.graph.precision import marginalise
 from cpm_dask.models.graph.primes import around_edge
-from cpm_dask.models.graph.wishart import Sampler, draw_precision
+from cpm_dask.models.graph.wishart import Sampler, draw_approximately, draw_precision
 from cpm_dask.numerics.compiled_random import Stream, chi_square, uniform
 from cpm_dask.numerics.compiler import compiled
 
@@ -29,16 +30,19 @@ from cpm_dask.numerics.compiler import compiled
 @compiled
 def keeps_new_edge(stream: Stream, sampler: Sampler, graph: Graph, i: int, j: int) -> bool:
     """Return True with probability q, for the edge (i, j) that the graph already holds."""
-    common = graph[i] & graph[j]
-    kept = common | (1 << i) | (1 << j)
-    if not reach(graph, i, ~kept) & graph[j] & ~kept:
+    common, everything = graph[i] & graph[j], first_nodes(len(graph))
+    rest = everything - common - only(i) - only(j)
+    if not reach(graph, i, rest) & graph[j] & rest:
         return True
-    components = around_edge(graph, i, j)
-    others = union(components) & ~kept
-    if not others:
-        return True
-    precision = draw_precision(stream, sampler, graph, components)
+    if sampler.prior.exact_down_to == math.inf:  # Only an exact draw gains from the components.
+        others, precision = rest, draw_approximately(stream, sampler, graph, everything)
+    else:
+        components = around_edge(graph, i, j)
+        others = union(components) & rest
+        if not others:
+            return True
+        precision = draw_precision(stream, sampler, graph, components)
     precision[i, j] = 0.0
-    marginalise(precision, others, 1 << i)
-    variance = chi_square(stream, sampler.prior.delta + size(common))
+    marginalise(precision, others, only(i))
+    variance = chi_square(stream, sampler.prior.delta + len(common))
     return uniform(stream) < math.exp(-0.5 * float(precision[i, j]) ** 2 / variance)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpm_dask.models.graph.nodes import Graph, lowest
+from cpm_dask.models.graph.adjacency import Graph, empty_sets
+from cpm_dask.models.graph.node_sets import Nodes, first_nodes
 from cpm_dask.models.graph.precision import put_back, take_out
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.compiled_random import Stream, chi_square, normal
@@ -29,7 +30,7 @@ class State(NamedTuple):
 
 @compiled
 def blank_state(count: int) -> State:
-    return State(np.zeros(count, np.int64), np.zeros((count, count)), np.zeros((count, count)))
+    return State(empty_sets(count), np.zeros((count, count)), np.zeros((count, count)))
 
 
 @compiled_fast
@@ -45,15 +46,10 @@ def draw_column(stream: Stream, state: State, law: Wishart, j: int, scratch: Flo
         precision[j, node] = precision[node, j] = 0.0
 
     # LL' = M_AA, row by row. Row a of L is kept in scratch[a], and L⁻¹B_Aj in scratch[j].
-    rows, count = graph[j], 0
-    while rows:
-        a = lowest(rows)
-        rows &= rows - 1
-        earlier = graph[j]
+    count = 0
+    for a in graph[j]:
         own, link = inverse[a, a], law.rate[j, a]
-        for t in range(count):
-            b = lowest(earlier)
-            earlier &= earlier - 1
+        for t, b in enumerate(graph[j] & first_nodes(a)):
             entry = inverse[a, b]
             for s in range(t):
                 entry -= scratch[a, s] * scratch[b, s]
@@ -67,7 +63,7 @@ def draw_column(stream: Stream, state: State, law: Wishart, j: int, scratch: Flo
     for t in range(count):
         scratch[j, t] = normal(stream) / math.sqrt(rate) - scratch[j, t] / rate
     for a in range(len(graph) - 1, -1, -1):
-        if graph[j] >> a & 1:
+        if a in graph[j]:
             count -= 1
             entry = precision[j, a] = precision[a, j] = scratch[j, count] / scratch[a, count]
             for t in range(count):
@@ -76,10 +72,9 @@ def draw_column(stream: Stream, state: State, law: Wishart, j: int, scratch: Flo
 
 
 @compiled_fast
-def redraw_columns(stream: Stream, state: State, law: Wishart, nodes: int) -> None:
+def redraw_columns(stream: Stream, state: State, law: Wishart, nodes: Nodes) -> None:
     """Draw these columns of K in turn, each given the others."""
     scratch = np.empty(state.precision.shape)
-    while nodes:
-        take_out(state.covariance, lowest(nodes))
-        draw_column(stream, state, law, lowest(nodes), scratch)
-        nodes &= nodes - 1
+    for node in nodes:
+        take_out(state.covariance, node)
+        draw_column(stream, state, law, node, scratch)

@@ -1,6 +1,7 @@
 """Prior draws and MCMC steps, applied to each row of a population.
 
-A row holds the log-likelihood, then the upper triangle of K. The graph is where K is not zero.
+A row holds the log-likelihood, then the upper triangle of K, then any latent values. The graph is
+where K is not zero.
 """
 
 import math
@@ -11,25 +12,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpm_dask.errors import ModelError
+from cpm_dask.models.graph.adjacency import Graph, empty_sets, flip
 from cpm_dask.models.graph.cliques import redraw_cliques
 from cpm_dask.models.graph.column import column_step
 from cpm_dask.models.graph.edge import edge_step
-from cpm_dask.models.graph.gibbs import State, Wishart, blank_state
-from cpm_dask.models.graph.nodes import flip
+from cpm_dask.models.graph.gibbs import State, Wishart
+from cpm_dask.models.graph.node_sets import first_nodes
 from cpm_dask.models.graph.precision import invert, marginalise
 from cpm_dask.models.graph.primes import prime_components
 from cpm_dask.models.graph.prior import Prior
+from cpm_dask.models.graph.rejection import elimination_order, least_log_acceptance
 from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, draw_precision, new_sampler
 from cpm_dask.numerics import cancellation
 from cpm_dask.numerics.arrays import Floats, Integers
-from cpm_dask.numerics.compiled_random import uniform
+from cpm_dask.numerics.compiled_random import Stream
 from cpm_dask.numerics.compiler import compiled
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 Streams = NDArray[np.uint64]
 
 # A prior draw takes a few milliseconds at worst, and the rest of a step far less.
-_DRAWS_A_CALL = 128
+DRAWS_A_CALL = 128
 _ROWS_A_CALL = 512
 
 
@@ -61,19 +64,27 @@ def apply(
 
 
 @compiled
-def unpack(particle: Floats, count: int) -> State:
-    """Read G and K. Σ is computed afresh, so that rounding errors do not pile up over steps."""
-    state = blank_state(count)
-    position = LOG_LIKELIHOOD + 1
+def read_graph(particle: Floats, count: int) -> Graph:
+    graph, position = empty_sets(count), LOG_LIKELIHOOD + 1
     for i in range(count):
         for j in range(i, count):
-            state.precision[i, j] = state.precision[j, i] = particle[position]
-            state.covariance[i, j] = state.covariance[j, i] = particle[position]
             if i != j and particle[position] != 0:
-                flip(state.graph, i, j)
+                flip(graph, i, j)
             position += 1
-    invert(state.covariance)
-    return state
+    return graph
+
+
+@compiled
+def unpack(particle: Floats, count: int) -> State:
+    """Read G and K. Σ is computed afresh, so that rounding errors do not pile up over steps."""
+    precision, position = np.empty((count, count)), LOG_LIKELIHOOD + 1
+    for i in range(count):
+        for j in range(i, count):
+            precision[i, j] = precision[j, i] = particle[position]
+            position += 1
+    covariance = precision.copy()
+    invert(covariance)
+    return State(read_graph(particle, count), precision, covariance)
 
 
 @compiled
@@ -86,33 +97,37 @@ def pack(precision: Floats, particle: Floats, data: Data) -> None:
             particle[position] = precision[i, j]
             trace += precision[i, j] * data.scatter[i, j] * (1 if i == j else 2)
             position += 1
-    log_determinant = marginalise(precision, (1 << count) - 1, 0)
+    log_determinant = marginalise(precision, first_nodes(count), first_nodes(0))
     particle[LOG_LIKELIHOOD] = 0.5 * (
         data.rows * (log_determinant - count * math.log(2 * math.pi)) - trace
     )
 
 
 @compiled
-def draw_from_prior(
+def log_acceptance_bound(particle: Floats, prior: Prior) -> float:
+    """How hard an exact draw is on this particle's graph."""
+    graph = read_graph(particle, len(prior.log_ratio))
+    components = prime_components(graph, first_nodes(len(graph)))
+    order = elimination_order(graph, components)
+    return least_log_acceptance(graph, order, components, prior.log_ratio)
+
+
+@compiled
+def draw_on_graph(stream: Stream, particle: Floats, counter: Integers, prior: Prior) -> Floats:
+    """Draw K from its prior, on the graph that the particle holds."""
+    graph = read_graph(particle, len(prior.log_ratio))
+    components = prime_components(graph, first_nodes(len(graph)))
+    return draw_precision(stream, new_sampler(prior, counter), graph, components)
+
+
+@compiled
+def draw_precisions(
     streams: Streams, particles: Particles, counter: Integers, data: Data, prior: Prior
 ) -> int:
-    """Draw a size, then a graph of that size uniformly, then K on that graph."""
-    count = len(data.scatter)
+    """Complete particles that hold only their graphs."""
     for row in range(len(particles)):
-        stream, graph = streams[row], np.zeros(count, np.int64)
-        wanted, pairs, u = 0, len(prior.log_odds), uniform(stream)
-        while wanted < pairs and prior.size_at_most[wanted] < u:
-            wanted += 1
-        for i in range(count):
-            for j in range(i):
-                if uniform(stream) * pairs < wanted:
-                    flip(graph, i, j)
-                    wanted -= 1
-                pairs -= 1
-        components = prime_components(graph, (1 << count) - 1)
-        precision = draw_precision(stream, new_sampler(prior, counter), graph, components)
-        pack(precision, particles[row], data)
-        if counter[TOTAL] >= _DRAWS_A_CALL:
+        pack(draw_on_graph(streams[row], particles[row], counter, prior), particles[row], data)
+        if counter[TOTAL] >= DRAWS_A_CALL:
             return row + 1
     return len(particles)
 
@@ -132,7 +147,7 @@ def step_by_columns(
         column_step(streams[row], state, law, new_sampler(prior, counter))
         redraw_cliques(streams[row], state, law)
         pack(state.precision, particles[row], data)
-        if counter[TOTAL] >= _DRAWS_A_CALL:
+        if counter[TOTAL] >= DRAWS_A_CALL:
             return row + 1
     return len(particles)
 
@@ -152,6 +167,6 @@ def step_by_edges(
         edge_step(streams[row], state, law, new_sampler(prior, counter))
         redraw_cliques(streams[row], state, law)
         pack(state.precision, particles[row], data)
-        if counter[TOTAL] >= _DRAWS_A_CALL:
+        if counter[TOTAL] >= DRAWS_A_CALL:
             return row + 1
     return len(particles)

@@ -5,7 +5,7 @@ At these sizes a call to LAPACK costs more than the arithmetic.
 
 import math
 
-from cpm_dask.models.graph.nodes import lowest
+from cpm_dask.models.graph.node_sets import Nodes, only
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.compiler import compiled_fast, inlined
 
@@ -33,20 +33,16 @@ def invert(matrix: Floats) -> None:
 
 
 @compiled_fast
-def marginalise(precision: Floats, nodes: int, kept: int) -> float:
+def marginalise(precision: Floats, nodes: Nodes, kept: Nodes) -> float:
     """Integrate `nodes` out in place: the block of `kept` becomes their marginal precision.
 
     Returns the log-determinant of the block of `nodes`, or NaN if that is not positive definite.
     """
-    log_determinant = 0.0
-    while nodes:
-        node = lowest(nodes)
-        nodes &= nodes - 1
+    log_determinant, rows = 0.0, nodes | kept
+    for node in nodes:
         log_determinant += math.log(precision[node, node])
-        rows = nodes | kept
-        while rows:
-            row = lowest(rows)
-            rows &= rows - 1
+        rows -= only(node)
+        for row in rows:
             if precision[row, node] != 0:
                 add_row(precision, row, -precision[row, node] / precision[node, node], node)
     return log_determinant
@@ -67,21 +63,17 @@ def take_out(covariance: Floats, node: int) -> None:
 
 @compiled_fast
 def put_back(
-    precision: Floats, covariance: Floats, node: int, neighbours: int, marginal: float
+    precision: Floats, covariance: Floats, node: int, neighbours: Nodes, marginal: float
 ) -> None:
     """Undo `take_out` after a change to the node's edges in K.
 
     `marginal` is the node's marginal precision, 1/Σ_jj. It fixes K_jj, which is written too.
     """
     count = len(covariance)
-    rest = neighbours
-    while rest:  # Row j is free, and gathers u = M K_·j.
-        add_row(covariance, node, precision[node, lowest(rest)], lowest(rest))
-        rest &= rest - 1
+    for other in neighbours:  # Row j is free, and gathers u = M K_·j.
+        add_row(covariance, node, precision[node, other], other)
     precision[node, node] = marginal
-    while neighbours:
-        other = lowest(neighbours)
-        neighbours &= neighbours - 1
+    for other in neighbours:
         precision[node, node] += precision[node, other] * covariance[node, other]
     variance = 1 / marginal
     for row in range(count):

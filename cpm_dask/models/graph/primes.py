@@ -7,69 +7,67 @@ every minimal complete separator is found in a minimal triangulation, which MCS-
 
 import numpy as np
 
-from cpm_dask.models.graph.nodes import Graph, lowest, missing_edges, reach, size
-from cpm_dask.numerics.arrays import Integers
+from cpm_dask.models.graph.adjacency import Graph, empty_sets, missing_edges, reach
+from cpm_dask.models.graph.node_sets import Nodes, NodeSets, first_nodes, lowest, only
 from cpm_dask.numerics.compiler import compiled
 
 
 @compiled
-def prime_components(graph: Graph, nodes: int) -> Integers:
+def prime_components(graph: Graph, nodes: Nodes) -> NodeSets:
     """The prime components of the graph on `nodes`. Each meets all the later ones in a clique."""
-    count = size(nodes)
+    count = len(nodes)
     order = np.zeros(count, np.int64)
     # In the triangulation, a node's neighbours among the nodes numbered before it.
-    separator = np.zeros(len(graph), np.int64)
+    separator = empty_sets(len(graph))
     # The nodes not yet numbered, by their count of such neighbours.
-    by_weight = np.zeros(count + 1, np.int64)
+    by_weight = empty_sets(count + 1)
     by_weight[0] = nodes
-    weight, starts_clique = -1, 0
+    weight, starts_clique = -1, first_nodes(0)
     for position in range(count):
         previous = weight
         weight += 1
         while not by_weight[weight]:
             weight -= 1
         node = order[position] = lowest(by_weight[weight])
-        by_weight[weight] ^= 1 << node
+        by_weight[weight] ^= only(node)
         if weight <= previous:
-            starts_clique |= 1 << node
+            starts_clique |= only(node)
 
         # Join it to each node that it reaches through lighter ones.
-        touched, passable, joined = graph[node], 0, 0
+        touched, passable, joined = graph[node], first_nodes(0), first_nodes(0)
         for level in range(weight + 1):
             members = by_weight[level]
-            by_weight[level] = (members & ~touched) | joined
+            by_weight[level] = (members - touched) | joined
             joined = members & touched
             passable |= members
             while touched & passable:
                 step = lowest(touched & passable)
-                passable ^= 1 << step
+                passable ^= only(step)
                 touched |= graph[step]
-            rest = joined
-            while rest:
-                separator[lowest(rest)] |= 1 << node
-                rest &= rest - 1
+            for other in joined:
+                separator[other] |= only(node)
         by_weight[weight + 1] = joined
 
-    components = np.zeros(count, np.int64)
+    components = empty_sets(count)
     found, left = 0, nodes
     for position in range(count - 1, -1, -1):
         node = order[position]
-        if starts_clique >> node & 1 and missing_edges(graph, separator[node]) == 0:
-            cut_off = reach(graph, node, left & ~separator[node])
+        if node in starts_clique and missing_edges(graph, separator[node]) == 0:
+            cut_off = reach(graph, node, left - separator[node])
             components[found] = cut_off | separator[node]
-            left &= ~cut_off
+            left -= cut_off
             found += 1
     components[found] = left
-    return components[: found + 1]
+    return NodeSets(components.words[: found + 1])
 
 
 @compiled
-def around_edge(graph: Graph, i: int, j: int) -> Integers:
+def around_edge(graph: Graph, i: int, j: int) -> NodeSets:
     """The prime components that hold the edge (i, j) of the graph."""
-    components = prime_components(graph, reach(graph, i, (1 << len(graph)) - 1))
+    components = prime_components(graph, reach(graph, i, first_nodes(len(graph))))
     found = 0
-    for component in components:
-        if component >> i & component >> j & 1:
-            components[found] = component
+    for index in range(len(components)):
+        if i in components[index] and j in components[index]:
+            components[found] = components[index]
             found += 1
-    return components[:found]
+    return NodeSets(components.words[:found])

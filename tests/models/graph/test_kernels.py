@@ -5,14 +5,21 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpm_dask.models.graph.cliques import redraw_clique, redraw_cliques
-from cpm_dask.models.graph.column import column_step, log_gain, start_table, sweep
+from cpm_dask.models.graph.column import (
+    column_step,
+    log_gain,
+    log_gain_in_place_of,
+    start_table,
+    sweep,
+)
 from cpm_dask.models.graph.edge import edge_step, last_row
 from cpm_dask.models.graph.gibbs import State, Wishart, redraw_columns
+from cpm_dask.models.graph.node_sets import NodeSet
 from cpm_dask.models.graph.precision import invert, marginalise, put_back, take_out
 from cpm_dask.models.graph.prior import make_prior
 from cpm_dask.models.graph.wishart import new_sampler
 from tests.models.graph import oracle
-from tests.models.graph.oracle import adjacency, as_graph, as_set, cycle, stream
+from tests.models.graph.oracle import adjacency, as_graph, cycle, members, stream
 from tests.statistical import assert_mean
 
 COUNT = 7
@@ -46,7 +53,7 @@ def test_invert(state):
 def test_marginalise_leaves_the_schur_complement(state):
     gone, kept = [0, 2, 3, 5], [1, 4, 6]
     expected = np.linalg.slogdet(state.precision[np.ix_(gone, gone)])[1]
-    assert marginalise(state.precision, as_set(gone), as_set(kept)) == pytest.approx(expected)
+    assert marginalise(state.precision, NodeSet(gone), NodeSet(kept)) == pytest.approx(expected)
     block = np.ix_(kept, kept)
     assert_allclose(state.precision[block], np.linalg.inv(state.covariance[block]))
 
@@ -64,7 +71,7 @@ def test_a_node_taken_out_and_put_back_keeps_the_inverse_right(state):
 def test_the_sweep_table_gives_every_ratio_of_weights_as_edges_come_and_go(state, law):
     j, neighbours = 2, {1, 3, 4, 6}
     inverse, table = inverse_without(state.precision, j), np.full((COUNT + 2, COUNT), np.nan)
-    start_table(table, inverse, law.rate, j, as_set(neighbours))
+    start_table(table, inverse, law.rate, j, NodeSet(neighbours))
     for flipped in [0, 3, 1, 5, 3, 0, 4, 6, 5, 3, 1]:
         for i in set(range(COUNT)) - {j}:
             with_it, without = (
@@ -72,7 +79,14 @@ def test_the_sweep_table_gives_every_ratio_of_weights_as_edges_come_and_go(state
                 for nodes in (neighbours | {i}, neighbours - {i})
             )
             assert log_gain(table, i, law.rate[j, j]) == pytest.approx(with_it - without)
-        sweep(table, inverse, as_set(neighbours), flipped)
+            for old in set() if i in neighbours else neighbours:
+                with_it, without = (
+                    oracle.log_m(inverse, law.rate, j, sorted(nodes - {old}))
+                    for nodes in (neighbours | {i}, neighbours)
+                )
+                gain = log_gain_in_place_of(table, i, old, law.rate[j, j])
+                assert gain == pytest.approx(with_it - without)
+        sweep(table, inverse, NodeSet(neighbours), flipped)
         neighbours ^= {flipped}
 
 
@@ -89,7 +103,7 @@ def test_a_column_follows_its_full_conditional(state, law):
     q = law.rate[j, j] * inverse_without(state.precision, j)[np.ix_(neighbours, neighbours)]
     columns, marginals = [], []
     for _ in range(8000):
-        redraw_columns(random, state, law, 1 << j)
+        redraw_columns(random, state, law, NodeSet([j]))
         columns.append(state.precision[j, neighbours])
         marginals.append(1 / state.covariance[j, j])
     white = (columns + np.linalg.solve(q, law.rate[j, neighbours])) @ np.linalg.cholesky(q)
@@ -104,7 +118,7 @@ def test_a_clique_s_marginal_precision_is_wishart(state, law):
     clique, random, before = [2, 4, 6], stream(3), state.precision.copy()
     block, sample = np.ix_(clique, clique), []
     for _ in range(8000):
-        redraw_clique(random, state, law, as_set(clique))
+        redraw_clique(random, state, law, NodeSet(clique))
         sample.append(state.precision.copy())
     before[block] = state.precision[block]
     assert_allclose(state.precision, before, rtol=0)
@@ -123,7 +137,8 @@ def test_steps_keep_the_graph_the_precision_and_its_inverse_in_agreement(state, 
     for _ in range(100):
         step(random, state, law, sampler)
         redraw_cliques(random, state, law)
-        seen.add(state.graph.tobytes())
-        assert (as_graph((state.precision != 0) & ~np.eye(COUNT, dtype=bool)) == state.graph).all()
+        seen.add(state.graph.words.tobytes())
+        pattern = (state.precision != 0) & ~np.eye(COUNT, dtype=bool)
+        assert members(as_graph(pattern)) == members(state.graph)
         assert_allclose(state.precision @ state.covariance, np.eye(COUNT), atol=1e-8)
     assert len(seen) > 50

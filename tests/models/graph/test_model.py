@@ -137,9 +137,9 @@ def test_the_rejection_start_is_bounded_by_the_largest_likelihood():
 def test_an_unbounded_likelihood_starts_from_the_prior_and_runs(table):
     model = GaussianGraph(table)
     assert model.defaults().rejection_start is None
-    window = {"burn_in": 0, "length": 0, "lag": 1}
+    paper = {"reference": "prior", "burn_in": 0, "length": 0, "lag": 1}
     spec = cpm.adapt(
-        model, seed=1, adapt_particles=32, adapt_correlation=0.9, particles=16, **window
+        model, seed=1, adapt_particles=32, adapt_correlation=0.9, particles=16, **paper
     )
     assert spec.start.temperature == 0
     estimate = cpm.run_pair(spec, 0).estimate
@@ -149,13 +149,13 @@ def test_an_unbounded_likelihood_starts_from_the_prior_and_runs(table):
 
 
 def test_the_widest_table_moves():
-    rng, y = np.random.default_rng(6), noise(100, 60)
-    y[:, 59] += 3 * y[:, 0]
-    model = GaussianGraph(y, graph_prior=0.03, transform="none")
+    rng, y = np.random.default_rng(6), noise(200, 128)
+    y[:, 127] += 3 * y[:, 0]
+    model = GaussianGraph(y, graph_prior=0.005, transform="none")
     particles = model.draw_prior(rng, 2)
     model.move(rng, particles, Stage(1.0, 10))
     precision = precision_of(model, particles[0])
-    assert precision[0, 59] < -1
+    assert precision[0, 127] < -1
     assert particles[0, 0] == pytest.approx(oracle.log_likelihood(precision, y))
 
 
@@ -170,9 +170,9 @@ def test_the_quantile_transform_sees_only_ranks():
     [
         (WINE.assign(ash=2.0), {}, '"ash" is constant'),
         (WINE.assign(ash=2.0), {"transform": "none"}, '"ash" is constant'),
-        (WINE["hue"], {}, "from 2 to 60 columns"),
-        (noise(3, 61).tolist(), {}, "the table has 61"),
-        (np.broadcast_to(0.0, (10**6, 10**6)), {}, "from 2 to 60 columns"),
+        (WINE["hue"], {}, "from 2 to 128 columns"),
+        (noise(3, 129).tolist(), {}, "the table has 129"),
+        (np.broadcast_to(0.0, (10**6, 10**6)), {}, "from 2 to 128 columns"),
         (WINE.assign(again=WINE["proline"]), {"transform": "none"}, '"proline", "again" too close'),
         (WINE.assign(ash=WINE["ash"] * 1e200), {"transform": "center"}, '"ash" has values beyond'),
         (WINE, {"graph_prior": "sparse"}, "graph_prior must be"),
@@ -183,6 +183,13 @@ def test_the_quantile_transform_sees_only_ranks():
         (WINE, {"kernel": "row"}, "kernel must be"),
         (WINE, {"exchange": "no"}, "exchange must be True or False"),
         (WINE, {"transform": "log"}, "transform must be"),
+        (WINE, {"copula": "no"}, "copula must be True or False"),
+        (WINE, {"copula": True, "kernel": "edge"}, 'only the kernel "column"'),
+        (WINE.assign(ash=np.nan), {"copula": True}, '"ash" is constant'),
+        (WINE.assign(ash=[None, *[2] * 177]), {"copula": True}, '"ash" is constant'),
+        (WINE.assign(ash=[None, *"ab" * 88, "c"]), {"copula": True}, '"a" is not a number'),
+        (WINE.assign(ash=[np.nan, *range(177)]), {}, "missing"),
+        (noise(50_001, 2), {"copula": True}, "up to 100,000 cells"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(table, options, message):

@@ -1,5 +1,6 @@
 """The whole sampler against answers computed another way."""
 
+from itertools import product
 from math import comb
 
 import numpy as np
@@ -47,11 +48,13 @@ def assert_virginica(pairs, graph_prior):
     assert_evidence(pairs, truth["log_evidence"]["mean"], truth["log_evidence"]["se"])
 
 
-@pytest.mark.parametrize("graph_prior", ["size", "uniform"])
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_virginica_agrees_with_enumeration(kernel, graph_prior):
+@pytest.mark.parametrize(
+    ("kernel", "graph_prior", "start"),
+    [*product(KERNELS, ["size", "uniform"], ["prior"]), ("column", "uniform", "fitted")],
+)
+def test_virginica_agrees_with_enumeration(kernel, graph_prior, start):
     model = GaussianGraph(VIRGINICA, graph_prior=graph_prior, transform="none", kernel=kernel)
-    assert_virginica(run_pairs(model, 60, **SHORT), graph_prior)
+    assert_virginica(run_pairs(model, 60, reference=start, **SHORT), graph_prior)
 
 
 @pytest.mark.slow
@@ -71,7 +74,8 @@ def test_the_rejection_start_changes_neither_estimates_nor_evidence():
             bound = oracle.log_likelihood(np.linalg.inv(y.T @ y / len(y)), y)
             return super().defaults()._replace(rejection_start=(bound, 0.1))
 
-    assert_virginica(run_pairs(Started(VIRGINICA, transform="none"), 60, **SHORT), "size")
+    model = Started(VIRGINICA, transform="none")
+    assert_virginica(run_pairs(model, 60, reference="prior", **SHORT), "size")
 
 
 def awkward_tables():

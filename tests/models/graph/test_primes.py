@@ -3,7 +3,7 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from cpm_dask.models.graph.nodes import MAX_NODES
+from cpm_dask.models.graph.node_sets import MAX_NODES, first_nodes
 from cpm_dask.models.graph.primes import around_edge, prime_components
 from tests.models.graph.oracle import adjacency, as_graph, cycle, members, random_adjacency
 
@@ -31,7 +31,7 @@ def test_components_match_the_definition_and_meet_later_ones_in_a_clique():
     rng = np.random.default_rng(0)
     for _ in range(60):
         matrix = random_adjacency(rng, 8, rng.uniform(0.15, 0.7))
-        found = [set(members(bits)) for bits in prime_components(as_graph(matrix), 2**8 - 1)]
+        found = list(map(set, members(prime_components(as_graph(matrix), first_nodes(8)))))
         assert sorted(map(sorted, found)) == sorted(map(sorted, by_definition(matrix, range(8))))
         for index, component in enumerate(found):
             assert is_clique(matrix, component & set().union(*found[index + 1 :]))
@@ -41,6 +41,6 @@ def test_only_the_components_that_hold_an_edge_are_around_it():
     last = MAX_NODES - 1
     edges = [*cycle(0, 1, 2, 3), *cycle(0, 1, 4, last), *cycle(2, 5, 6, 7), (8, 9)]
     graph = as_graph(adjacency(MAX_NODES, edges))
-    assert sorted(map(members, around_edge(graph, 0, 1))) == [[0, 1, 2, 3], [0, 1, 4, last]]
-    assert list(map(members, around_edge(graph, last, 4))) == [[0, 1, 4, last]]
-    assert list(map(members, around_edge(graph, 8, 9))) == [[8, 9]]
+    assert sorted(members(around_edge(graph, 0, 1))) == [[0, 1, 2, 3], [0, 1, 4, last]]
+    assert members(around_edge(graph, last, 4)) == [[0, 1, 4, last]]
+    assert members(around_edge(graph, 8, 9)) == [[8, 9]]

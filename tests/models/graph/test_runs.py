@@ -10,7 +10,8 @@ import cpm_dask as cpm
 from cpm_dask.cli.main import main
 from cpm_dask.errors import TrustWarning
 from cpm_dask.models import GaussianGraph
-from tests.statistical import ROOT, TOLERANCE, reference
+from tests.models.graph.test_copula import MIXED
+from tests.statistical import ROOT, TOLERANCE, reference, run_pairs
 
 VIRGINICA = ROOT / "examples" / "data" / "virginica.csv"
 
@@ -37,13 +38,29 @@ def test_the_command_line_agrees_with_enumeration(scheduler_flags, tmp_path):
     assert probabilities.loc["petal_length", "sepal_width"] == pytest.approx(estimate["mean"])
 
 
+@pytest.mark.slow
+def test_the_command_line_s_copula_keeps_rows_with_empty_cells(scheduler_flags, tmp_path):
+    path, store = tmp_path / "mixed.csv", tmp_path / "run.zarr"
+    pd.DataFrame(MIXED, columns=list("abc")).to_csv(path, index=False)
+    assert "the cell is empty" in run_command(path, "--pairs", 2).stderr
+    outcome = run_command(
+        *(path, "--copula", "--json", "--seed", 1, "--pairs", 2, "--particles", 32),
+        *("--burn-in", 1, "--length", 2, "--lag", 1, "--store", store, *scheduler_flags),
+    )
+    assert outcome.exit_code == 0, outcome.output
+    model = GaussianGraph(pd.DataFrame(MIXED, columns=list("abc")), copula=True)
+    pairs = run_pairs(model, 2, seed=1, particles=32, burn_in=1, length=2, lag=1)
+    expected = (pairs[0].estimate["edge[a,b]"] + pairs[1].estimate["edge[a,b]"]) / 2
+    assert json.loads(outcome.stdout)["estimates"]["edge[a,b]"]["mean"] == pytest.approx(expected)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
         (["--graph-prior", "1.5"], "strictly between 0 and 1"),
         (["--graph-prior", "sparse"], "give size, uniform"),
         (["--delta", "1"], "delta must be a number above 2"),
-        (["--columns", "petal_width"], "from 2 to 60 columns"),
+        (["--columns", "petal_width"], "from 2 to 128 columns"),
     ],
 )
 def test_the_command_line_refuses_bad_input(flags, message):
@@ -60,7 +77,7 @@ def test_a_weak_run_on_collinear_data_is_warned_about(client):
     with pytest.warns(TrustWarning):
         result = cpm.estimate(
             GaussianGraph(table, exchange=False),
-            pairs=4, seed=1, client=client, progress=False, **weak, **window,
+            pairs=4, seed=1, client=client, progress=False, reference="prior", **weak, **window,
         )  # fmt: skip
     assert {"log_z_variable", "approximate_draws"} <= {warning.code for warning in result.warnings}
     assert not result.unbiased

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from cpm_dask.models.graph.exchange import keeps_new_edge
+from cpm_dask.models.graph.node_sets import first_nodes
 from cpm_dask.models.graph.primes import prime_components
 from cpm_dask.models.graph.prior import make_prior
 from cpm_dask.models.graph.rejection import elimination_order, least_log_acceptance
@@ -27,7 +28,7 @@ GRAPHS = {
 def draws(matrix, count, delta=3.0, **changes):
     prior = make_prior(len(matrix), "size", delta)._replace(**changes)
     graph, state, counter = as_graph(matrix), stream(1), np.zeros(2, np.int64)
-    components = prime_components(graph, 2 ** len(matrix) - 1)
+    components = prime_components(graph, first_nodes(len(matrix)))
     sample = [
         draw_precision(state, new_sampler(prior, counter), graph, components) for _ in range(count)
     ]
@@ -54,6 +55,15 @@ def test_exact_draws_pass_the_chi_square_trace_test(name, delta):
         assert_mean(marginals[:, node], delta)
 
 
+def test_draws_are_exact_on_nodes_past_the_first_sixty_four():
+    nodes = [3, 127, 64, 63, 100]
+    sample, counter = draws(adjacency(128, [*cycle(*nodes), (3, 70), (70, 64)]), 1000)
+    assert counter == [1000, 0]
+    block = sample[:, *np.ix_([*nodes, 70], [*nodes, 70])]
+    assert_chi_square(np.trace(block, axis1=1, axis2=2), 6 * 3 + 14)
+    assert_chi_square(1 / np.linalg.inv(block)[:, 1, 1], 3)
+
+
 def test_approximate_draws_are_counted_and_close():
     matrix = np.pad(GRAPHS["random on 24"], (0, 1))  # The last node has no edges.
     sample, counter = draws(matrix, 2000, exact_down_to=0.0)
@@ -70,9 +80,9 @@ def test_a_hopeless_graph_gets_an_approximate_draw():
 @pytest.mark.parametrize("name", list(GRAPHS))
 def test_the_bound_on_the_acceptance_rate_holds(name):
     matrix = GRAPHS[name]
-    graph, nodes = as_graph(matrix), 2 ** len(matrix) - 1
-    order = elimination_order(graph, prime_components(graph, nodes))
-    bound = least_log_acceptance(graph, order, nodes, make_prior(len(graph), "size", 3).log_ratio)
+    graph, whole = as_graph(matrix), as_graph(np.ones((1, len(matrix))))
+    order = elimination_order(graph, prime_components(graph, whole[0]))
+    bound = least_log_acceptance(graph, order, whole, make_prior(len(graph), "size", 3).log_ratio)
     rates = oracle.acceptances(np.random.default_rng(2), matrix[np.ix_(order, order)], 3, 20_000)
     error = rates.std() / np.sqrt(len(rates))
     assert np.exp(bound) <= rates.mean() + 4 * error
