@@ -177,3 +177,31 @@ def test_a_sparse_dirichlet(check):
     ]
     truth = {"w[0]": 6.01 / 8.04, "w[2]": 0.01 / 8.04, "tiny": stats.beta.cdf(1e-30, 0.01, 8.03)}
     check(model, truth, np.subtract(*log_betas))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("reference", ["prior", "fitted"])
+def test_the_likelihood_is_spared_values_that_the_prior_rules_out(check, reference):
+    def log_likelihood(p):
+        assert (p["s"] < 40).all()  # Twenty standard deviations.
+        return -np.log1p(p["s"] ** 2) - 0.5 * (p["b"] / p["s"]) ** 2
+
+    def weight(s):
+        return stats.halfnorm.pdf(s, scale=2) / (1 + s**2) * s / np.hypot(1, s)
+
+    mean, log_evidence = by_quadrature(weight, abs, 0, 40)
+    model = cpm.Model({"s": stats.halfnorm(scale=2), "b": stats.norm()}, log_likelihood)
+    check(model, {"s": mean}, log_evidence, reference=reference)
+
+
+@pytest.mark.slow
+def test_coupled_hmc_reaches_the_tails_of_a_t(check):
+    """The share beyond 30 is small, but it holds 7% of E x²."""
+    model = cpm.Model(
+        {"x": stats.cauchy(0, np.sqrt(3))},
+        lambda p: -np.log1p(p["x"] ** 2 / 3),
+        {"square": lambda p: np.minimum(p["x"] ** 2, 900)},
+        gradient=lambda p: {"x": -2 * p["x"] / (3 + p["x"] ** 2)},
+    )
+    square = stats.t(3).expect(np.square, lb=-30, ub=30) + 900 * 2 * stats.t.sf(30, 3)
+    check(model, {"x": 0, "square": square}, method="hmc")
