@@ -7,11 +7,11 @@ from functools import cache
 
 import numpy as np
 import pytest
-from cpm_dask.models.reference.mixture import Reference
-from cpm_dask.models.user.unconstrained import Unconstrained
 from scipy import special, stats
 
 import cpm_dask as cpm
+from cpm_dask.models.reference.mixture import Reference
+from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.cancellation import Cancelled, Watch, watching
 from cpm_dask.numerics.random_streams import Purpose
 from cpm_dask.sampling.coupling.pair import Chains
@@ -100,7 +100,7 @@ PROBLEMS = [poisson_rate, with_gradient, own_move, discrete, discrete_with_gradi
 
 
 @cache
-def adapted(problem, shifts=(1.5, 0.7)):
+def adapted(problem, shifts=(2.2, 1.2)):
     """A spec with two temperatures of one step each, the posterior mean of x, and log Z."""
     model, mean, log_evidence = problem()
     model.shifts = shifts
@@ -118,7 +118,7 @@ def run(spec, count, **changes):
     return [cpm.run_pair(spec, index) for index in range(count)]
 
 
-@pytest.mark.parametrize("shifts", [(1.2,), (1.5, 0.7)], ids=["one component", "two"])
+@pytest.mark.parametrize("shifts", [(1.8,), (2.2, 1.2)], ids=["one component", "two"])
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_z_and_z_times_f_are_unbiased(problem, shifts):
     """All that PIMH and pools need of a sweep, on enough sweeps to show a bias of one per cent."""
