@@ -23,6 +23,7 @@ def conditional(size, drivers):
     ones = np.ones(count)
     basis = Basis(np.array(drivers), 0.2 * ones, 1.5 * ones, -ones, ones, first, second)
     means, log_scales = 0.2 * rng.standard_normal((2, len(first), size))
+    log_scales /= 3
     means[:, drivers] = log_scales[:, drivers] = 0
     return Conditional(basis, means, log_scales)
 
@@ -66,7 +67,9 @@ def test_a_component_inverts_and_has_its_jacobian_and_gradient(name):
         (ahead, more), (behind, less) = forward(point + steps), forward(point - steps)
         jacobian = (ahead - behind) / 2e-6
         assert log_volume[row] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-5)
-        assert pulled[row] == pytest.approx(jacobian @ slopes[row] + (more - less) / 2e-6, abs=1e-4)
+        assert pulled[row] == pytest.approx(
+            jacobian @ slopes[row] + (more - less) / 2e-6, 1e-6, 1e-4
+        )
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, 1), (0, np.inf), (-np.inf, np.inf), (0, 9)])

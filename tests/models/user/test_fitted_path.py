@@ -32,9 +32,9 @@ class Misfitted(cpm.Model):
         main = fitted.reference.components[0]
         points = main.forward(*main.sample_white(rng, 1000))[0]
         floor = np.quantile(Unconstrained(self.posterior).prior(points)[1], 0.4)
-        spread = points[:, : main.size].std(axis=0)
+        axis = np.eye(main.size)[:1]
         components = tuple(
-            main._replace(linear=main.linear._replace(centre=main.linear.centre - shift * spread))
+            main._replace(linear=main.linear._replace(centre=main.linear.forward(-shift * axis)[0]))
             for shift in self.shifts
         )
         weights = np.arange(len(components), 0, -1.0)
