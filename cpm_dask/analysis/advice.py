@@ -53,3 +53,12 @@ def faster_meetings(state: RunState) -> str:
     if state.requested.pimh_probability < 1:
         return "Run it again with pimh_probability=1."
     return stronger_sweeps(state, 4)
+
+
+def after_doubt(state: RunState, code: str) -> str:
+    """What to do about one of `Schedule.doubts`."""
+    if code == "pilot_never_met":
+        return faster_meetings(state)
+    if code == "reference_incomplete":
+        return 'Run it again with reference="prior".'
+    return stronger_sweeps(state, 4)

@@ -29,6 +29,9 @@ _FEWEST_EVENTS = 25
 _FEWEST_CARRYING_DRAWS = 8
 #: Those cover 83% when the mean typically shows a skewness of 0.4, and 71% at 0.5.
 _LARGEST_SKEWNESS = 0.45
+#: With more effective draws, an outlying pair moves the estimate by under 2% of a posterior sd.
+#: Such pairs occur in a fifth of the runs on the eight schools, whose intervals cover 95%.
+_AMPLE_DRAWS = 2500
 #: The chance, for each test, that normal pair estimates earn a mark anywhere in the table.
 _FALSE_ALARMS = 1e-4
 
@@ -52,9 +55,11 @@ def mark_statistics(
     with np.errstate(all="ignore"):
         events = np.nan_to_num((squares / average.mcse[count:]) ** 2, posinf=1e300)
         draws = (squares - offsets**2) / mcse**2
+        is_rough = (draws < _AMPLE_DRAWS) | is_indicator | np.isnan(draws)
         found = {
-            "dominant_pair": _has_dominant_pair(sums, count),
-            "skewed_estimates": _is_skewed(sums, count) | (events < _FEWEST_CARRYING_DRAWS),
+            "dominant_pair": _has_dominant_pair(sums, count) & is_rough,
+            "skewed_estimates": (_is_skewed(sums, count) & is_rough)
+            | (events < _FEWEST_CARRYING_DRAWS),
             "estimates_disagree": np.abs(sums.weighted_means - offsets)
             > _limit(pairs, count) * mcse,
         }

@@ -45,8 +45,7 @@ def find_warnings(
     found = [*_unfinished_pairs(state, sums), *_inexact_pairs(state, sums)]
     pairs, schedule = sums.moments.pairs, state.schedule
     for code, message in schedule.doubts if schedule else ():
-        remedy = f" {advice.faster_meetings(state)}" if code == "pilot_never_met" else ""
-        found.append((code, message + remedy))
+        found.append((code, f"{message} {advice.after_doubt(state, code)}"))
     if pairs and schedule:
         found += sampler_warnings(state, schedule, sums, weights)
         found += _error_bars(state, pairs, marks)

@@ -127,7 +127,10 @@ def test_pilot_pairs_that_never_met_withdraw_it_unless_they_had_no_time(rng):
 
 def test_the_adaptations_doubts_are_passed_on(rng):
     found = judge(*healthy(rng), doubts=(("reference_incomplete", "Words."),))
-    assert (found.warnings, found.unbiased) == ([("reference_incomplete", "Words.")], True)
+    assert found.warnings == [
+        ("reference_incomplete", 'Words. Run it again with reference="prior".')
+    ]
+    assert found.unbiased
 
 
 def test_the_advice_says_how_much_more_time(rng):
