@@ -144,7 +144,9 @@ class FinishedRun:
         if sd == 0:
             return np.full(3, mean), True
         points, marginal = ((1 - level) / 2, 0.5, (1 + level) / 2), self._marginal(column)
-        is_integer = self.sampled()[0].kinds[column] in ("integer", "indicator")
+        statistics = self.sampled()[0]
+        middle = statistics.centre[column] if statistics.kinds[column] == "spike" else mean
+        is_integer = statistics.kinds[column] in ("integer", "indicator")
         values, are_read = np.full(3, np.nan), np.zeros(3, bool)
         for place, point in enumerate(points if marginal else ()):
             assert marginal is not None
@@ -153,7 +155,9 @@ class FinishedRun:
         if np.isnan(sd):  # Its square came out negative, so the pairs' own spread stands in.
             sd = np.nan_to_num(mcse) * np.sqrt(self.counted)
         least, most = np.transpose([marginals.quantile_bounds(mean, sd, point) for point in points])
-        rough = np.where(np.isnan(values), [least[0], mean, most[2]], np.clip(values, least, most))
+        rough = np.where(
+            np.isnan(values), [least[0], middle, most[2]], np.clip(values, least, most)
+        )
         return np.sort(np.where(are_read, values, rough)), bool(are_read.all())
 
     def total_variation_bound(self) -> pd.Series:

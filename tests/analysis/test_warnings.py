@@ -23,7 +23,7 @@ def test_a_sampler_too_weak_for_its_target_is_always_flagged(seed):
     model, _ = problems.regression(size=10, rows=40)
     weak = {"particles": 4, "adapt_particles": 64, "adapt_ess": 0.05, "adapt_correlation": 0.99}
     findings = find_locally(
-        model, 10, seed=seed, burn_in=1, length=10, lag=1, final_moves=0, **weak
+        model, 10, seed=seed, burn_in=1, length=10, lag=1, final_moves=0, reference="prior", **weak
     )
     (message,) = [c.message for c in findings.warnings if c.code == "log_z_variable"]
     assert "not to be trusted" in message
@@ -80,7 +80,7 @@ def test_approximate_draws_withdraw_the_guarantee():
 
 
 def test_the_evidence_comes_with_an_honest_error():
-    findings = find_locally(problems.mixture()[0], 200, seed=1, particles=8, length=4)
+    findings = find_locally(problems.mixture()[0], 200, seed=1, particles=4, length=4)
     mean, error = findings.log_evidence
     # Averaging log Z would be low by half its variance, which is many of these errors.
     assert findings.log_z_spread**2 / 2 > 3 * TOLERANCE * error

@@ -17,7 +17,7 @@ from tests.views.samples import quietly
 @pytest.fixture(scope="module")
 def doubted(client, tmp_path_factory):
     statistics = {
-        "atom": lambda p: np.maximum(p["x"], 0),
+        "atom": lambda p: np.maximum(p["x"] + 0.5, 0),
         "never": lambda p: p["x"] > 9,
         "wild": lambda p: np.exp(12 * p["x"]),
         "many": lambda p: p["x"][:, None] + np.arange(256),
