@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BUDGET ?= 20s
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n 2 --dist worksteal
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal --durations 15
 
 # Packages are installed uncompiled, so Python must keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
