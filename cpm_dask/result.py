@@ -29,50 +29,50 @@ class Result:
     """
 
     def __init__(self, source: PairSource, store: str) -> None:
-        self._study = FinishedRun(source)
-        self._facts, self._findings = self._study.facts, self._study.findings
+        self._run = FinishedRun(source)
+        self._state, self._estimates = self._run.state, self._run.estimates
         #: The store's path or URL, without credentials.
         self.store = store
 
     @property
     def name(self) -> str:
         """The run's name."""
-        return self._facts.name
+        return self._state.name
 
     @property
     def trusted(self) -> bool:
         """The verdict: False if any of `warnings` stands."""
-        return self._findings.trusted
+        return self._estimates.trusted
 
     @property
     def doubtful(self) -> dict[str, str]:
         """The statistics whose own rows are marked, each with the code of its mark."""
-        return dict(self._findings.doubtful)
+        return dict(self._estimates.doubtful)
 
     @property
     def unbiased(self) -> bool:
         """Whether the guarantee holds. If it does not, `warnings` says why."""
-        return self._findings.unbiased
+        return self._estimates.unbiased
 
     @property
     def warnings(self) -> list[RunWarning]:
         """Reasons for doubt, each with a stable `code` and a `message`."""
-        return list(self._findings.warnings)
+        return list(self._estimates.warnings)
 
     @property
     def log_evidence(self) -> Evidence:
         """The `mean` and `mcse` of the log marginal likelihood; NaN for a direct coupling."""
-        return self._findings.log_evidence
+        return self._estimates.log_evidence
 
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting as it was used, given or tuned, with the seed."""
-        return self._facts.settings
+        return self._state.settings
 
     @property
     def graph(self) -> GraphEstimate:
         """For a `GaussianGraph`: edge probabilities, the precision and the median graph."""
-        return self._study.graph()
+        return self._run.graph()
 
     def summary(self) -> pd.DataFrame:
         """A row for each statistic: mean, mcse, ci_lower, ci_upper and sd.
@@ -80,11 +80,11 @@ class Result:
         The interval bounds the Monte Carlo error of the posterior mean, at 95%. For the range of
         the parameter itself, see `credible_intervals`.
         """
-        table = self._study.frame(self._findings.table, list(COLUMNS))
+        table = self._run.frame(self._estimates.table, list(COLUMNS))
         return self._noted(table, note=INTERVAL_NOTE, doubtful=self.doubtful)
 
     def _noted(self, table: pd.DataFrame, **attrs: Any) -> pd.DataFrame:
-        noted, verdict = NotedFrame(table), ": ".join(text.verdict(self._findings.to_json(0)))
+        noted, verdict = NotedFrame(table), ": ".join(text.verdict(self._estimates.to_json(0)))
         noted.attrs = {**table.attrs, "verdict": verdict, **attrs}
         return noted
 
@@ -93,74 +93,74 @@ class Result:
 
         `attrs["approximate"]` names the statistics whose histogram is missing or ends too soon.
         """
-        return self._noted(self._study.credible_intervals(level))
+        return self._noted(self._run.credible_intervals(level))
 
     def histogram(self, statistic: str) -> pd.DataFrame:
         """A marginal: each cell's edges, and its unbiased probability and density with errors."""
-        return self._study.histogram(statistic)
+        return self._run.histogram(statistic)
 
     def pairs(self) -> pd.DataFrame:
         """A row for each finished pair: its lane, meeting time, cost and sweeps."""
-        return self._study.pairs.copy()
+        return self._run.pairs.copy()
 
     def meeting_times(self) -> pd.Series:
         """τ of each finished pair."""
-        return self._study.pairs["meeting_time"].copy()
+        return self._run.pairs["meeting_time"].copy()
 
     def total_variation_bound(self) -> pd.Series:
         """By step, an estimated upper bound on the chain's distance from the posterior."""
-        return self._study.total_variation_bound()
+        return self._run.total_variation_bound()
 
     def autocorrelation_time(self, max_pairs: int | None = 1000) -> pd.Series:
         """Each statistic's integrated autocorrelation time, in outer steps after the burn-in."""
-        return self._study.autocorrelation_time(max_pairs)
+        return self._run.autocorrelation_time(max_pairs)
 
     def reestimate(self, *, burn_in: int | None = None, length: int | None = None) -> pd.DataFrame:
         """The summary for another k, and an l up to the run's own.
 
         Choosing them by looking at these same pairs forfeits the guarantee.
         """
-        table = self._study.reestimate(self._study.window(burn_in, length))
+        table = self._run.reestimate(self._run.window(burn_in, length))
         return self._noted(table, note=INTERVAL_NOTE)
 
     def variance_time(self, statistic: str, max_pairs: int | None = 1000) -> pd.DataFrame:
         """A pair's variance, seconds and their product, over a grid of burn-ins and lengths."""
-        return self._study.variance_time(statistic, max_pairs)
+        return self._run.variance_time(statistic, max_pairs)
 
     def pair_estimates(
         self, *, burn_in: int | None = None, length: int | None = None
     ) -> pd.DataFrame:
         """Each pair's own estimates. After a budget, their plain mean is biased: use `summary`."""
-        return self._study.pair_estimates(self._study.window(burn_in, length))
+        return self._run.pair_estimates(self._run.window(burn_in, length))
 
     def convergence(self, statistic: str) -> pd.DataFrame:
         """The running estimate and its interval, against the run's clock."""
-        return self._study.convergence(statistic)
+        return self._run.convergence(statistic)
 
     def trace(self, pair: int) -> "xr.Dataset":
         """`log_z` and the statistics' `value` F, of both chains of one pair at every step."""
         import xarray as xr
 
-        if pair not in self._study.pairs.index:
+        if pair not in self._run.pairs.index:
             raise InputError(f"Pair {pair} is not among the finished ones.")
-        trace = self._study.source.trace(pair, int(self._study.pairs.at[pair, "steps"]))
+        trace = self._run.source.trace(pair, int(self._run.pairs.at[pair, "steps"]))
         return xr.Dataset(
             {
                 "log_z": (("step", "chain"), trace[:, :, 0]),
                 "value": (("step", "chain", "statistic"), trace[:, :, 1:]),
             },
-            {"chain": ["leading", "lagging"], "statistic": list(self._findings.names)},
+            {"chain": ["leading", "lagging"], "statistic": list(self._estimates.names)},
         )
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object: the verdict, the estimates, the log evidence, and their diagnostics."""
-        return self._findings.to_json()
+        return self._estimates.to_json()
 
     def to_xarray(self) -> "xr.Dataset":
         """The summary by statistic, and each pair's estimates, meeting time and cost."""
         from cpm_dask.analysis.dataset import to_dataset
 
-        return to_dataset(self._study)
+        return to_dataset(self._run)
 
     def plot(self, kind: str = "estimates", statistic: str | None = None) -> "LayoutDOM":
         """A Bokeh figure, which shows itself as the value of a notebook cell.
@@ -174,26 +174,26 @@ class Result:
         """
         from cpm_dask.views import plots
 
-        plot: LayoutDOM = plots.self_displaying(plots.draw(self._study, kind, statistic))
+        plot: LayoutDOM = plots.self_displaying(plots.draw(self._run, kind, statistic))
         return plot
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file that works offline: estimates, plots, diagnostics and settings."""
         from cpm_dask.views.report import report_bytes
 
-        export.write(path, lambda: report_bytes(self._study), self.store)
+        export.write(path, lambda: report_bytes(self._run), self.store)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the summary. A name that a spreadsheet would run as a formula gets a leading '."""
-        export.write(path, lambda: export.csv_bytes(self._study), self.store)
+        export.write(path, lambda: export.csv_bytes(self._run), self.store)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray` as a netCDF file."""
-        export.write(path, lambda: export.netcdf_bytes(self._study), self.store)
+        export.write(path, lambda: export.netcdf_bytes(self._run), self.store)
 
     def _as_text(self, *, every_row: bool = False) -> "RenderableType":
         most = None if every_row else text.MOST_ROWS
-        return text.describe_result(self._facts, self._findings, self.store, most)
+        return text.describe_result(self._state, self._estimates, self.store, most)
 
     def __repr__(self) -> str:
         return text.plain(self._as_text())
@@ -201,7 +201,7 @@ class Result:
     def _repr_html_(self) -> str:
         from cpm_dask.views import markup
 
-        return markup.describe_result(self._facts, self._findings, self.store)
+        return markup.describe_result(self._state, self._estimates, self.store)
 
 
 def load(

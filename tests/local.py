@@ -1,4 +1,4 @@
-"""A run's findings without a cluster: the same pairs, records, tally and warnings."""
+"""A run's estimates without a cluster: the same pairs, records, sums and warnings."""
 
 import cpm_dask as cpm
 from cpm_dask.analysis.estimates import compute_estimates
@@ -12,21 +12,21 @@ from cpm_dask.settings import Goal, Settings
 def find_locally(model, count, tamper=None, **settings):
     """What `estimate(model, pairs=count)` finds. `tamper` may change each record."""
     spec = cpm.adapt(model, **settings)
-    facts = RunState(
+    state = RunState(
         "local", "", "", {}, model.describe(), Settings.parse(settings), Goal(pairs=count),
         phase="finished", schedule=spec.schedule,
         roster=Roster(block=count, count=count, started=count),
         statistics=spec.statistics,
     )  # fmt: skip
-    tally = RunningSums(facts.statistics)
+    sums = RunningSums(state.statistics)
     blank = dict.fromkeys(["lane", "started", "seconds", "moves", "draws", "approximate_draws"], 0)
     for index in range(count):
         record = make_record(cpm.run_pair(spec, index), **blank)
         if tamper:
             tamper(index, record)
-        tally.add(record, facts.roster)
-    return compute_estimates(facts, tally)
+        sums.add(record, state.roster)
+    return compute_estimates(state, sums)
 
 
-def codes(findings):
-    return {caution.code for caution in findings.warnings}
+def codes(estimates):
+    return {caution.code for caution in estimates.warnings}

@@ -10,39 +10,37 @@ from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.analysis.records import FIELDS
 
 
-def to_dataset(study: FinishedRun) -> xr.Dataset:
+def to_dataset(run: FinishedRun) -> xr.Dataset:
     """`Result.to_xarray`."""
-    facts, findings = study.facts, study.findings
+    state, estimates = run.state, run.estimates
     dataset = xr.Dataset(
         coords={
-            "statistic": np.array(findings.names, dtype=str),
-            "pair": study.pairs.index.to_numpy(),
+            "statistic": np.array(estimates.names, dtype=str),
+            "pair": run.pairs.index.to_numpy(),
         },
         attrs={
-            "name": facts.name,
+            "name": state.name,
             "note": INTERVAL_NOTE,
-            "created": facts.created,
-            "trusted": int(findings.trusted),
-            "doubtful": json.dumps(findings.doubtful),
-            "unbiased": int(findings.unbiased),
-            "log_evidence": findings.log_evidence.mean,
-            "log_evidence_mcse": findings.log_evidence.mcse,
-            "warnings": json.dumps([warning._asdict() for warning in findings.warnings]),
-            "settings": json.dumps(facts.settings),
-            "model": json.dumps(facts.model),
-            "versions": json.dumps(facts.versions),
+            "created": state.created,
+            "trusted": int(estimates.trusted),
+            "doubtful": json.dumps(estimates.doubtful),
+            "unbiased": int(estimates.unbiased),
+            "log_evidence": estimates.log_evidence.mean,
+            "log_evidence_mcse": estimates.log_evidence.mcse,
+            "warnings": json.dumps([warning._asdict() for warning in estimates.warnings]),
+            "settings": json.dumps(state.settings),
+            "model": json.dumps(state.model),
+            "versions": json.dumps(state.versions),
         },
     )
-    for (name, description), values in zip(COLUMNS.items(), findings.table.T, strict=True):
+    for (name, description), values in zip(COLUMNS.items(), estimates.table.T, strict=True):
         dataset[name] = ("statistic", values.copy(), {"description": description})
     dataset["estimate"] = (
         ("pair", "statistic"),
-        study.source.estimates(list(range(len(findings.names)))),
+        run.source.estimates(list(range(len(estimates.names)))),
         {"description": "each pair's own estimate; after a budget their plain mean is biased"},
     )
     for name in ("lane", "meeting_time", "moves", "seconds"):
-        values = study.pairs[name].to_numpy(
-            dtype=float if name in ("moves", "seconds") else np.int32
-        )
+        values = run.pairs[name].to_numpy(dtype=float if name in ("moves", "seconds") else np.int32)
         dataset[name] = ("pair", values, {"description": FIELDS[name]})
     return dataset

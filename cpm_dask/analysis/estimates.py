@@ -91,15 +91,15 @@ def interval_table(average: Average, sd: Floats) -> Floats:
     return np.column_stack([mean, average.mcse, mean - margin, mean + margin, sd])
 
 
-def compute_estimates(facts: RunState, tally: RunningSums) -> Estimates:
+def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
     """Apply the lane rule."""
-    roster, statistics, schedule = facts.roster, facts.statistics, facts.schedule
-    weights = roster.weights(facts.pair_seconds)
-    average = tally.moments.average(weights)
+    roster, statistics, schedule = state.roster, state.statistics, state.schedule
+    weights = roster.weights(state.pair_seconds)
+    average = sums.moments.average(weights)
     names: tuple[str, ...] = ()
     table = np.empty((0, len(COLUMNS)))
     doubtful: dict[str, str] = {}
-    diagnostics = tally.weight_diagnostics(schedule.particles) if schedule else {}
+    diagnostics = sums.weight_diagnostics(schedule.particles) if schedule else {}
     if statistics and schedule and average.pairs:
         names, count = statistics.names, len(statistics.names)
         offsets, squares = average.mean[:count], average.mean[count:]
@@ -113,41 +113,41 @@ def compute_estimates(facts: RunState, tally: RunningSums) -> Estimates:
         if "sweeps" in diagnostics and schedule.pimh_probability == 1:
             tests.add("estimates_disagree")
         marks = mark_statistics(
-            statistics, tally, average, tests if average.pairs >= FEWEST_PAIRS else set()
+            statistics, sums, average, tests if average.pairs >= FEWEST_PAIRS else set()
         )
-        if facts.versions.get("cpm-dask") != "0.1.0":  # Its stores keep the bounds that it gave.
+        if state.versions.get("cpm-dask") != "0.1.0":  # Its stores keep the bounds that it gave.
             table[:, 2:4] += marks.widening
         doubtful = {names[column]: code for column, code in marks.codes.items()}
-    (value,), (error,), _ = tally.evidence.average(weights)
+    (value,), (error,), _ = sums.evidence.average(weights)
     evidence = Evidence(math.nan, math.nan)
     if value > 0:
-        evidence = Evidence(tally.log_unit + math.log(value), float(error / value))
+        evidence = Evidence(sums.log_unit + math.log(value), float(error / value))
     return Estimates(
         names=names,
         table=table,
         log_evidence=evidence,
         pairs={
-            "finished": roster.finished - len(tally.lost),
-            "cancelled": len(roster.open) if facts.has_ended else 0,
-            "failed": len(roster.failed) + len(tally.lost),
+            "finished": roster.finished - len(sums.lost),
+            "cancelled": len(roster.open) if state.has_ended else 0,
+            "failed": len(roster.failed) + len(sums.lost),
         },
-        warnings=find_warnings(facts, tally, diagnostics, doubtful),
+        warnings=find_warnings(state, sums, diagnostics, doubtful),
         doubtful=doubtful,
         weights=diagnostics,
-        meeting_times=tally.meeting_times.copy(),
-        log_z_spread=tally.log_z_spread,
+        meeting_times=sums.meeting_times.copy(),
+        log_z_spread=sums.log_z_spread,
     )
 
 
-def status_of(facts: RunState, findings: Estimates, most: int | None = None) -> dict[str, Any]:
-    """The JSON object of the findings, with the run's progress beside it."""
+def status_of(state: RunState, estimates: Estimates, most: int | None = None) -> dict[str, Any]:
+    """The JSON object of the estimates, with the run's progress beside it."""
     return {
-        "name": facts.name,
-        "phase": facts.phase,
-        "elapsed": facts.elapsed,
-        "budget": facts.goal.budget,
-        "pairs_wanted": facts.roster.count or facts.goal.pairs,
-        "pairs_running": 0 if facts.has_ended else len(facts.roster.open),
-        "lanes": len(facts.roster.lanes),
-        **findings.to_json(most),
+        "name": state.name,
+        "phase": state.phase,
+        "elapsed": state.elapsed,
+        "budget": state.goal.budget,
+        "pairs_wanted": state.roster.count or state.goal.pairs,
+        "pairs_running": 0 if state.has_ended else len(state.roster.open),
+        "lanes": len(state.roster.lanes),
+        **estimates.to_json(most),
     }

@@ -31,7 +31,7 @@ class PairSource(Protocol):
     """Where the pairs are kept: a store, or a scheduler that can see one."""
 
     def conclude(self) -> tuple[RunState, Estimates, Floats]:
-        """The facts, the findings, and the `FIELDS` of every finished pair in order."""
+        """The state, the estimates, and the `FIELDS` of every finished pair in order."""
 
     def estimates(self, columns: list[int]) -> Floats:
         """Some statistics' estimates, with a row for every finished pair in order."""
@@ -48,25 +48,25 @@ class FinishedRun:
 
     def __init__(self, source: PairSource) -> None:
         self.source = source
-        self.facts, self.findings, headers = source.conclude()
+        self.state, self.estimates, headers = source.conclude()
         pairs = pd.DataFrame(headers, columns=list(FIELDS))
         whole = ["marker", "lane", "meeting_time", "steps", "moves", "sweeps", "dead_sweeps"]
         pairs = pairs.astype(dict.fromkeys([*whole, "draws", "approximate_draws"], "int64"))
         #: A row for each finished pair.
         self.pairs = pairs.set_index(pd.Index(pairs.pop("marker") - 1, name="pair"))
-        roster = self.facts.roster
+        roster = self.state.roster
         strata = {index: roster.stratum(index, lane) for index, lane in self.pairs["lane"].items()}
         self._strata = {index: stratum for index, stratum in strata.items() if stratum is not None}
-        self._weights = roster.weights(self.facts.pair_seconds)
+        self._weights = roster.weights(self.state.pair_seconds)
         #: The finished pairs that count towards the estimates.
         self.counted = len(self._strata)
         self._estimates: dict[int, Floats] = {}
 
     def sampled(self) -> tuple[Statistics, Schedule]:
         """The statistics and the schedule, of a run that has an estimate."""
-        if not self._strata or self.facts.statistics is None or self.facts.schedule is None:
+        if not self._strata or self.state.statistics is None or self.state.schedule is None:
             raise InputError("There is no estimate yet: no pair has finished. Go on with resume.")
-        return self.facts.statistics, self.facts.schedule
+        return self.state.statistics, self.state.schedule
 
     def column(self, name: str) -> int:
         """The position of a statistic."""
@@ -79,15 +79,15 @@ class FinishedRun:
     def frame(self, table: Floats, columns: list[str]) -> pd.DataFrame:
         """A table with a row for each statistic."""
         return pd.DataFrame(
-            table, pd.Index(self.findings.names, name="statistic"), columns, copy=True
+            table, pd.Index(self.estimates.names, name="statistic"), columns, copy=True
         )
 
     def graph(self) -> GraphEstimate:
         """`Result.graph`."""
-        if "nodes" not in self.facts.model or not self.findings.names:
+        if "nodes" not in self.state.model or not self.estimates.names:
             raise InputError("Only a GaussianGraph run with a finished pair has a graph.")
-        summary = self.frame(self.findings.table, list(COLUMNS))
-        return GraphEstimate(summary, self.facts.model["nodes"])
+        summary = self.frame(self.estimates.table, list(COLUMNS))
+        return GraphEstimate(summary, self.state.model["nodes"])
 
     @cached_property
     def _cells(self) -> Average:
@@ -105,7 +105,7 @@ class FinishedRun:
             number = int(np.searchsorted(statistics.binned, column))
             cells = slice(CELLS * number, CELLS * (number + 1))
             return statistics.edges[number], self._cells.mean[cells], self._cells.mcse[cells]
-        mean, mcse, *_, sd = self.findings.table[column]
+        mean, mcse, *_, sd = self.estimates.table[column]
         # A statistic that is 0 or 1 has E[h²] = E[h].
         if statistics.kinds[column] == "indicator" and not abs(sd**2 - mean * (1 - mean)) > 1e-9:
             edges, errors = np.array([-0.5, 0.5, 1.5]), np.array([0, mcse, mcse, 0])
@@ -124,7 +124,7 @@ class FinishedRun:
         """`Result.credible_intervals`."""
         if not 0 < real_number("level", level) < 1:
             raise InputError(f"level must lie strictly between 0 and 1, not {level}.")
-        names = self.findings.names
+        names = self.estimates.names
         rows = [self.credible_interval(column, level) for column in range(len(names))]
         bounds = np.reshape([row for row, _ in rows], (-1, 3))
         table = self.frame(bounds, ["credible_lower", "median", "credible_upper"])
@@ -140,7 +140,7 @@ class FinishedRun:
 
     def credible_interval(self, column: int, level: float) -> tuple[Floats, bool]:
         """One statistic's lower bound, median and upper bound; and if its histogram has them."""
-        mean, mcse, *_, sd = self.findings.table[column]
+        mean, mcse, *_, sd = self.estimates.table[column]
         if sd == 0:
             return np.full(3, mean), True
         points, marginal = ((1 - level) / 2, 0.5, (1 + level) / 2), self._marginal(column)
@@ -194,14 +194,14 @@ class FinishedRun:
     def pair_estimates(self, window: Window) -> pd.DataFrame:
         """`Result.pair_estimates`, from the traces."""
         rows = [window.estimate(t[:, 0], t[:, 1], time) for _, time, t in self._traces(None)]
-        return pd.DataFrame(rows, pd.Index(list(self._strata), name="pair"), self.findings.names)
+        return pd.DataFrame(rows, pd.Index(list(self._strata), name="pair"), self.estimates.names)
 
     def reestimate(self, window: Window) -> pd.DataFrame:
         """`Result.reestimate`."""
-        means = LaneMeans(len(self.findings.names))
+        means = LaneMeans(len(self.estimates.names))
         for index, time, trace in self._traces(None):
             means.add(self._strata[index], window.estimate(trace[:, 0], trace[:, 1], time))
-        table = interval_table(means.average(self._weights), self.findings.table[:, -1])
+        table = interval_table(means.average(self._weights), self.estimates.table[:, -1])
         return self.frame(table, list(COLUMNS))
 
     def variance_time(self, name: str, most: int | None) -> pd.DataFrame:
@@ -226,7 +226,7 @@ class FinishedRun:
         settled = (
             trace[schedule.burn_in : schedule.length + 1, 0] for *_, trace in self._traces(most)
         )
-        times = chains.autocorrelation_time(settled, self.findings.table[:, 0])
+        times = chains.autocorrelation_time(settled, self.estimates.table[:, 0])
         return self.frame(times[:, None], ["autocorrelation_time"])["autocorrelation_time"]
 
     def read_estimates(self, columns: list[int]) -> None:
@@ -249,7 +249,7 @@ class FinishedRun:
                 weights = {lane: max(ends[place] - start, 1e-9) for lane, start in opened.items()}
                 row = interval_table(means.average(weights), np.zeros(1))[0, :4]
                 rows.append([ends[place], means.pairs, *row])
-        rows.append([ends.max(), len(ends), *self.findings.table[self.column(name), :4]])
+        rows.append([ends.max(), len(ends), *self.estimates.table[self.column(name), :4]])
         return pd.DataFrame(rows, columns=["seconds", "pairs", *list(COLUMNS)[:4]])
 
     def spans(self) -> list[Span]:
@@ -257,12 +257,12 @@ class FinishedRun:
 
         The store has no times of an unfinished pair. It gets the gap that it left in its lane.
         """
-        roster, elapsed = self.facts.roster, self.facts.elapsed
+        roster, elapsed = self.state.roster, self.state.elapsed
         rows = self.pairs[["lane", "started", "seconds"]].itertuples(name=None)
         spans = [
             Span(i, lane, start, start + seconds, "finished") for i, lane, start, seconds in rows
         ]
-        state = "cancelled" if self.facts.has_ended else "running"
+        state = "cancelled" if self.state.has_ended else "running"
         unfinished = [(index, lane, state) for index, lane in roster.open.items()]
         unfinished += [(index, entry.lane, "failed") for index, entry in roster.failed.items()]
         by_lane: dict[int, list[Span]] = defaultdict(list)

@@ -47,10 +47,10 @@ class Activity(NamedTuple):
 
 @dataclass
 class LiveRun:
-    """One run, as the collector publishes it. Each change brings new `findings`."""
+    """One run, as the collector publishes it. Each change brings new `estimates`."""
 
-    facts: RunState
-    findings: Estimates
+    state: RunState
+    estimates: Estimates
     #: The store's address, without credentials.
     store: str
     #: Evenly thinned over the whole run.
@@ -63,33 +63,33 @@ class LiveRun:
 
     def status(self, most: int | None = None) -> dict[str, Any]:
         """The object of `Run.status`, with at most `most` estimates."""
-        return status_of(self.facts, self.findings, most) | self.activity._asdict()
+        return status_of(self.state, self.estimates, most) | self.activity._asdict()
 
-    def publish(self, findings: Estimates) -> None:
-        """Replace the findings, and note them in the history."""
-        self.findings = findings
-        now, pairs = self.facts.elapsed, findings.pairs["finished"]
-        if not findings.names or (self.history and self.history[-1].pairs == pairs):
+    def publish(self, estimates: Estimates) -> None:
+        """Replace the estimates, and note them in the history."""
+        self.estimates = estimates
+        now, pairs = self.state.elapsed, estimates.pairs["finished"]
+        if not estimates.names or (self.history and self.history[-1].pairs == pairs):
             return
         if (
             len(self.history) > 1
             and self.history[-1].seconds - self.history[-2].seconds < self._interval
         ):
             self.history.pop()
-        self.history.append(Moment(now, pairs, findings.table[:, :4].copy()))
+        self.history.append(Moment(now, pairs, estimates.table[:, :4].copy()))
         if len(self.history) > _MOST_MOMENTS:
             self.history = self.history[::2]
             self._interval = (now - self.history[0].seconds) / len(self.history)
 
     def convergence(self, column: int) -> Floats:
         """One statistic's history up to now: seconds, pairs, mean, mcse, ci_lower and ci_upper."""
-        now = Moment(self.facts.elapsed, self.findings.pairs["finished"], self.findings.table)
+        now = Moment(self.state.elapsed, self.estimates.pairs["finished"], self.estimates.table)
         moments = [*self.history, now]
         clock = np.array([moment[:2] for moment in moments])
         return np.column_stack([clock, [moment.table[column, :4] for moment in moments]])
 
     def spans(self) -> list[Span]:
         """The pairs that have ended lately, and those in progress."""
-        lanes, now = self.facts.roster.open, self.facts.elapsed
+        lanes, now = self.state.roster.open, self.state.elapsed
         running = [Span(i, lanes[i], start, now, "running") for i, start in self.running.items()]
         return [*self.ended, *running]

@@ -39,8 +39,8 @@ class StoreReader:
                 state, adaptation = format_1.upgrade(state, adaptation)
             if state["schedule"] is not None and adaptation is None:
                 raise Damaged(f"The store {location} has lost {format.ADAPTATION}.")
-            self.facts = RunState.from_json(state, adaptation)
-        self._count = len(self.facts.statistics.names) if self.facts.statistics else 0
+            self.state = RunState.from_json(state, adaptation)
+        self._count = len(self.state.statistics.names) if self.state.statistics else 0
         self._arrays: dict[str, Any] = {}
 
     def _read(self, path: str, selection: Any) -> Floats:
@@ -54,7 +54,7 @@ class StoreReader:
 
     def records(self) -> Iterator[tuple[int, Floats | None, bool]]:
         """Each finished pair in order: its record (None if lost), and whether the root has it."""
-        roster, width = self.facts.roster, record_width(self._count)
+        roster, width = self.state.roster, record_width(self._count)
         size = format.BLOCK_PAIRS * max(1, min(16, _VALUES_AT_ONCE // (format.BLOCK_PAIRS * width)))
         for start in range(0, roster.started, size):
             stop = min(start + size, roster.started)
@@ -80,7 +80,7 @@ class StoreReader:
             rows[: stop - start] = self._as_records(np.column_stack(parts))
             # A chunk that has gone missing reads as NaN. Only a log evidence may be.
             has_gap = np.isnan(np.delete(rows[:, :HEADER], list(FIELDS).index("log_evidence"), 1))
-            is_direct = self.facts.requested.method != "particle"
+            is_direct = self.state.requested.method != "particle"
             rows[
                 has_gap.any(axis=1) | (np.isnan(rows[:, :HEADER]).any(axis=1) & (not is_direct))
             ] = np.nan
@@ -119,16 +119,16 @@ class StoreReader:
 
     def conclude(self) -> tuple[RunState, Estimates, Floats]:
         """`PairSource.conclude`. Pairs are added by index, so their arrival leaves no trace."""
-        sums, headers = RunningSums(self.facts.statistics), []
+        sums, headers = RunningSums(self.state.statistics), []
         for index, record, _ in self.records():
             if record is None:
                 sums.lost.append(index)
             else:
-                sums.add(record, self.facts.roster)
+                sums.add(record, self.state.roster)
                 headers.append(record[:HEADER].copy())
         return (
-            self.facts,
-            compute_estimates(self.facts, sums),
+            self.state,
+            compute_estimates(self.state, sums),
             np.array(headers).reshape(-1, HEADER),
         )
 
@@ -140,10 +140,10 @@ class StoreReader:
 
     def histograms(self, indices: list[int]) -> Floats:
         """`PairSource.histograms`."""
-        assert self.facts.statistics is not None
-        if not len(self.facts.statistics.binned):
+        assert self.state.statistics is not None
+        if not len(self.state.statistics.binned):
             return np.empty((len(indices), 0))
-        width = CELLS * len(self.facts.statistics.binned)
+        width = CELLS * len(self.state.statistics.binned)
         cells = self._pair_rows(format.HISTOGRAMS, indices, width)
         if len(gaps := np.flatnonzero(np.isnan(cells[:, ::CELLS]).any(axis=1))):
             raise self._lost(f"histograms of pair {indices[gaps[0]]}")

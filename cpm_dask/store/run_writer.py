@@ -83,13 +83,13 @@ class RunWriter:
         """Become the driver of an existing store, unless its last one is alive."""
         seen = StoreReader(location)
         busy = StoreError(
-            f'The run "{seen.facts.name}" is still writing to {location}, and a store has one '
+            f'The run "{seen.state.name}" is still writing to {location}, and a store has one '
             "driver at a time. Follow that run with attach, or cancel it first."
         )
         epoch = seen.driver["epoch"] + 1
         # Watch for a change rather than trust another machine's clock. A claim with no heartbeat
         # yet is a driver that is starting, or that died as it did.
-        is_suspect = not seen.facts.has_ended
+        is_suspect = not seen.state.has_ended
         while location.read(format.claim_key(epoch)) is not None:
             epoch, is_suspect = epoch + 1, True
         deadline = time.monotonic() + SILENCE * is_suspect

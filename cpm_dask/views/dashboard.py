@@ -168,9 +168,9 @@ class Page:
         name = self._pinned if self._pinned in runs else next(reversed(list(runs)))
         self._run.update(options=[(each, canvas.label(each)) for each in runs], value=name)
         run = runs[name]
-        self._offer_statistics(run.findings.names)
-        if self._shown[0] is not run.findings or self._shown[1] != self._statistic.value:
-            self._shown = (run.findings, self._statistic.value)
+        self._offer_statistics(run.estimates.names)
+        if self._shown[0] is not run.estimates or self._shown[1] != self._statistic.value:
+            self._shown = (run.estimates, self._statistic.value)
             self._show_statistic(run)
             self._show_run(run)
 
@@ -183,7 +183,7 @@ class Page:
             )
 
     def _show_statistic(self, run: LiveRun) -> None:
-        names, findings = self._names, run.findings
+        names, estimates = self._names, run.estimates
         if not names:
             self._convergence.show(None, np.empty((0, 6)))
             self._table.text = markup.wrap(markup.parts.page_of_estimates({}, {}, None, ""))
@@ -192,7 +192,7 @@ class Page:
         self._convergence.show(names[column], run.convergence(column))
         start = column - column % _TABLE_ROWS
         page = slice(start, start + _TABLE_ROWS)
-        rows = findings._replace(names=names[page], table=findings.table[page]).to_json()
+        rows = estimates._replace(names=names[page], table=estimates.table[page]).to_json()
         shortened = ""
         if len(names) > _TABLE_ROWS:
             shortened = (
@@ -201,22 +201,22 @@ class Page:
             )
         self._table.text = markup.wrap(
             markup.parts.page_of_estimates(
-                rows["estimates"], findings.doubtful, names[column], shortened
+                rows["estimates"], estimates.doubtful, names[column], shortened
             )
         )
 
     def _show_run(self, run: LiveRun) -> None:
-        facts, findings, parts = run.facts, run.findings, markup.parts
+        state, estimates, parts = run.state, run.estimates, markup.parts
         status = run.status(0)
         self._head.text = markup.wrap(parts.head(status))
         self._warnings.text = markup.wrap(parts.warnings(status["warnings"]))
-        self._warnings.visible = bool(findings.warnings)
+        self._warnings.visible = bool(estimates.warnings)
         self._foot.text = markup.wrap(
-            parts.note(text.settings_line(facts)), parts.note(f"Store: {run.store}")
+            parts.note(text.settings_line(state)), parts.note(f"Store: {run.store}")
         )
-        self._meetings.show(findings.meeting_times, facts.schedule)
-        self._lanes.show(run.spans(), facts.roster.started)
-        self._temperatures.show(facts)
-        self._edge_card.visible = "nodes" in facts.model
+        self._meetings.show(estimates.meeting_times, state.schedule)
+        self._lanes.show(run.spans(), state.roster.started)
+        self._temperatures.show(state)
+        self._edge_card.visible = "nodes" in state.model
         if self._edge_card.visible:
-            self._edges.show(facts.model["nodes"], findings.table)
+            self._edges.show(state.model["nodes"], estimates.table)

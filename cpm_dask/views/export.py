@@ -24,29 +24,29 @@ def as_text(name: str) -> str:
     return f"'{name}" if is_risky else name
 
 
-def csv_bytes(study: FinishedRun) -> bytes:
+def csv_bytes(run: FinishedRun) -> bytes:
     """The summary in full precision, in UTF-8, with the verdict and each row's doubts."""
-    names, buffer, findings = study.sampled()[0].names, io.StringIO(), study.findings
+    names, buffer, estimates = run.sampled()[0].names, io.StringIO(), run.estimates
     csv.writer(buffer).writerow(["statistic", *COLUMNS, "interval", "trusted", "doubt"])
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
-    general = [warning.code for warning in findings.warnings if warning.code not in MARKS]
-    for name, row in zip(names, findings.table.tolist(), strict=True):
+    general = [warning.code for warning in estimates.warnings if warning.code not in MARKS]
+    for name, row in zip(names, estimates.table.tolist(), strict=True):
         numbers = ("" if math.isnan(value) else value for value in row)
-        doubt = " ".join([*general, findings.doubtful.get(name, "")]).strip()
-        writer.writerow([as_text(name), *numbers, _INTERVAL, str(findings.trusted), doubt])
+        doubt = " ".join([*general, estimates.doubtful.get(name, "")]).strip()
+        writer.writerow([as_text(name), *numbers, _INTERVAL, str(estimates.trusted), doubt])
     return buffer.getvalue().encode(errors="backslashreplace")
 
 
-def netcdf_bytes(study: FinishedRun) -> bytes:
+def netcdf_bytes(run: FinishedRun) -> bytes:
     """`Result.to_xarray` as netCDF 3, which SciPy writes and every netCDF library reads."""
     from cpm_dask.analysis.dataset import to_dataset
 
-    if 8 * len(study.sampled()[0].names) * len(study.pairs) > _LARGEST_NETCDF_VARIABLE:
+    if 8 * len(run.sampled()[0].names) * len(run.pairs) > _LARGEST_NETCDF_VARIABLE:
         raise InputError(
             "The pairs' estimates exceed the 2 GiB that a netCDF 3 variable can hold. Install "
             'h5netcdf and use to_xarray().to_netcdf(path, engine="h5netcdf"), or export CSV.'
         )
-    return bytes(to_dataset(study).to_netcdf(engine="scipy"))
+    return bytes(to_dataset(run).to_netcdf(engine="scipy"))
 
 
 def write(path: str | os.PathLike[str], make: Callable[[], bytes], store: str) -> None:

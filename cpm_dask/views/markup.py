@@ -95,10 +95,10 @@ def describe_notes(lines: Sequence[str]) -> str:
     return f"<style>{CSS}</style>{wrap(*map(parts.note, lines))}"
 
 
-def describe_result(facts: RunState, findings: Estimates, store: str) -> str:
+def describe_result(state: RunState, estimates: Estimates, store: str) -> str:
     """A result, as a notebook shows it."""
-    count = len(findings.names)
+    count = len(estimates.names)
     shortened = f"The first {_MOST_ROWS} of {count:,} statistics: summary() has them all."
-    lines = [text.settings_line(facts), f"Store: {store}"]
-    status = status_of(facts, findings, _MOST_ROWS)
+    lines = [text.settings_line(state), f"Store: {store}"]
+    status = status_of(state, estimates, _MOST_ROWS)
     return _card(status, shortened if count > _MOST_ROWS else "", None, lines)

@@ -19,63 +19,63 @@ MOST_TRACES = 1000
 _MOST_SPANS = 5000
 
 
-def _estimates(study: FinishedRun, name: str | None) -> Figure:
-    names = study.sampled()[0].names
+def _estimates(run: FinishedRun, name: str | None) -> Figure:
+    names = run.sampled()[0].names
     rows = [row for row, each in enumerate(names) if name in (None, each, estimates.family(each))]
-    rows = rows or [study.column(str(name))]
-    return estimates.estimates([names[row] for row in rows], study.findings.table[rows])
+    rows = rows or [run.column(str(name))]
+    return estimates.estimates([names[row] for row in rows], run.estimates.table[rows])
 
 
-def _histogram(study: FinishedRun, name: str | None) -> Figure:
-    statistics = study.sampled()[0]
+def _histogram(run: FinishedRun, name: str | None) -> Figure:
+    statistics = run.sampled()[0]
     if name is None:
         name = statistics.names[statistics.binned[0] if len(statistics.binned) else 0]
-    cells, column = study.histogram(name), study.column(name)
-    credible, _ = study.credible_interval(column, 0.95)
-    return histogram.histogram(name, cells, study.findings.table[column], credible)
+    cells, column = run.histogram(name), run.column(name)
+    credible, _ = run.credible_interval(column, 0.95)
+    return histogram.histogram(name, cells, run.estimates.table[column], credible)
 
 
-def _convergence(study: FinishedRun, name: str | None) -> Figure:
-    name = study.sampled()[0].names[0] if name is None else name
+def _convergence(run: FinishedRun, name: str | None) -> Figure:
+    name = run.sampled()[0].names[0] if name is None else name
     view = Convergence()
-    view.show(name, study.convergence(name).to_numpy(dtype=float))
+    view.show(name, run.convergence(name).to_numpy(dtype=float))
     return view.plot
 
 
-def _variance_time(study: FinishedRun, name: str | None) -> Figure:
-    statistics, schedule = study.sampled()
+def _variance_time(run: FinishedRun, name: str | None) -> Figure:
+    statistics, schedule = run.sampled()
     name = statistics.names[0] if name is None else name
-    table, pairs = study.variance_time(name, MOST_TRACES), study.counted
+    table, pairs = run.variance_time(name, MOST_TRACES), run.counted
     return chains.variance_time(name, table, schedule, min(pairs, MOST_TRACES), pairs)
 
 
-def _meeting_times(study: FinishedRun) -> Figure:
+def _meeting_times(run: FinishedRun) -> Figure:
     view = chains.MeetingTimes()
-    view.show(study.findings.meeting_times, study.sampled()[1])
+    view.show(run.estimates.meeting_times, run.sampled()[1])
     return view.plot
 
 
-def _total_variation(study: FinishedRun) -> Figure:
-    return chains.total_variation(study.total_variation_bound(), study.sampled()[1])
+def _total_variation(run: FinishedRun) -> Figure:
+    return chains.total_variation(run.total_variation_bound(), run.sampled()[1])
 
 
-def _lanes(study: FinishedRun) -> Figure:
-    spans, view = study.spans()[-_MOST_SPANS:], Lanes()
+def _lanes(run: FinishedRun) -> Figure:
+    spans, view = run.spans()[-_MOST_SPANS:], Lanes()
     is_inferred = any(span.state != "finished" for span in spans)
     note = "An unfinished pair is drawn over the gap that it left." if is_inferred else ""
-    view.show(spans, study.facts.roster.started, note)
+    view.show(spans, run.state.roster.started, note)
     return view.plot
 
 
-def _temperatures(study: FinishedRun) -> Figure:
+def _temperatures(run: FinishedRun) -> Figure:
     view = Temperatures()
-    view.show(study.facts)
+    view.show(run.state)
     return view.plot
 
 
-def _edges(study: FinishedRun) -> Figure:
+def _edges(run: FinishedRun) -> Figure:
     view = graph.EdgeMatrix()
-    view.show(study.graph().nodes, study.findings.table)
+    view.show(run.graph().nodes, run.estimates.table)
     return view.plot
 
 
@@ -91,20 +91,20 @@ _OF_THE_RUN: dict[str, Callable[[FinishedRun], Figure]] = {
     "lanes": _lanes,
     "temperatures": _temperatures,
     "edges": _edges,
-    "graph": lambda study: graph.median_graph(study.graph()),
+    "graph": lambda run: graph.median_graph(run.graph()),
 }
 KINDS = (*_OF_A_STATISTIC, *_OF_THE_RUN)
 
 
-def draw(study: FinishedRun, kind: str, statistic: str | None = None) -> Figure:
+def draw(run: FinishedRun, kind: str, statistic: str | None = None) -> Figure:
     """One figure."""
     if kind not in KINDS:
         raise InputError(f"There is no plot {kind!r}. The kinds are {', '.join(KINDS)}.")
     if kind in _OF_A_STATISTIC:
-        return _OF_A_STATISTIC[kind](study, statistic)
+        return _OF_A_STATISTIC[kind](run, statistic)
     if statistic is not None:
         raise InputError(f'The plot "{kind}" is of the whole run, and takes no statistic.')
-    return _OF_THE_RUN[kind](study)
+    return _OF_THE_RUN[kind](run)
 
 
 def self_displaying(plot: Figure) -> Figure:

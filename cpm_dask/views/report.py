@@ -27,9 +27,9 @@ class _Section(NamedTuple):
     items: list[Any]
 
 
-def report_bytes(study: FinishedRun) -> bytes:
+def report_bytes(run: FinishedRun) -> bytes:
     """The whole file."""
-    facts, sections = study.facts, list(_sections(study))
+    state, sections = run.state, list(_sections(run))
     figures = [item for section in sections for item in section.items if not isinstance(item, str)]
     document = Document()
     with document.models.freeze():  # Otherwise each figure sets off a walk over all the others.
@@ -41,21 +41,21 @@ def report_bytes(study: FinishedRun) -> bytes:
         section.items[:] = [
             item if isinstance(item, str) else Markup(next(places)) for item in section.items
         ]
-    extra, table_notes = _further_columns(study) if study.findings.names else ({}, [])
-    goal = {name: value for name, value in vars(facts.goal).items() if value is not None}
+    extra, table_notes = _further_columns(run) if run.estimates.names else ({}, [])
+    goal = {name: value for name, value in vars(state.goal).items() if value is not None}
     if "budget" in goal:
         goal["budget"] = f"{goal['budget']:g} s"
     page = markup.templates.get_template("report.html").render(
-        status=status_of(facts, study.findings),
+        status=status_of(state, run.estimates),
         extra=extra,
         table_notes=table_notes,
         sections=sections,
         settings={
-            name: "left open" if value is None else value for name, value in facts.settings.items()
+            name: "left open" if value is None else value for name, value in state.settings.items()
         },
-        model=facts.model,
-        run={"started": facts.created, **goal, **_health(study)},
-        versions=facts.versions,
+        model=state.model,
+        run={"started": state.created, **goal, **_health(run)},
+        versions=state.versions,
         css=markup.CSS,
         bokeh_js=Markup(Resources("inline", components=["bokeh"], log_level="warn").render_js()),
         script=Markup(script),
@@ -63,27 +63,27 @@ def report_bytes(study: FinishedRun) -> bytes:
     return page.encode(errors="backslashreplace")
 
 
-def _sections(study: FinishedRun) -> Iterator[_Section]:
+def _sections(run: FinishedRun) -> Iterator[_Section]:
     def draw(kind: str, statistic: str | None = None) -> Any:
         try:
-            return plots.draw(study, kind, statistic)
+            return plots.draw(run, kind, statistic)
         except (InputError, StoreError) as error:
             return markup.parts.note(f"No {kind.replace('_', ' ')} plot. {error}")
 
-    names, table = study.findings.names, study.findings.table
+    names, table = run.estimates.names, run.estimates.table
     if not names:
         yield _Section("Diagnostics", "", [draw("lanes"), draw("temperatures")])
         return
     yield _Section("", "", [draw("estimates")])
-    if "nodes" in study.facts.model:
+    if "nodes" in run.state.model:
         yield _Section("Graph", "", [draw("edges"), draw("graph")])
-        edges = math.comb(len(study.facts.model["nodes"]), 2)
+        edges = math.comb(len(run.state.model["nodes"]), 2)
         columns = np.argsort(-table[:edges, 1], kind="stable")[:_MOST_FEATURED_EDGES].tolist()
         kinds, which = ["convergence"], f"The {len(columns)} edges with the largest errors"
     else:
         columns = np.flatnonzero(table[:, -1] != 0)[:_MOST_FEATURED].tolist() or [0]
         kinds, which = ["histogram", "convergence"], f"The first {len(columns)} that vary"
-    study.read_estimates(columns)
+    run.read_estimates(columns)
     note = f"{which}, of {len(names):,} statistics. Result.plot draws any other."
     yield _Section(
         "One statistic at a time",
@@ -92,7 +92,7 @@ def _sections(study: FinishedRun) -> Iterator[_Section]:
     )
     yield _Section(
         "Diagnostics",
-        "" if study.findings.warnings else "The run raised no warning.",
+        "" if run.estimates.warnings else "The run raised no warning.",
         [
             *map(draw, ("meeting_times", "total_variation", "lanes", "temperatures")),
             draw("variance_time", names[columns[0]]),
@@ -100,22 +100,22 @@ def _sections(study: FinishedRun) -> Iterator[_Section]:
     )
 
 
-def _further_columns(study: FinishedRun) -> tuple[dict[str, list[str]], list[str]]:
+def _further_columns(run: FinishedRun) -> tuple[dict[str, list[str]], list[str]]:
     """The columns that need histograms or traces, and what the reader should know of them."""
     extra, notes = {}, []
     try:
-        intervals = study.credible_intervals(0.95)
+        intervals = run.credible_intervals(0.95)
         bounds = intervals.to_numpy()
-        spreads = study.findings.table[:, -1]
+        spreads = run.estimates.table[:, -1]
         extra["95% credible interval"] = list(map(_interval, bounds[:, 0], bounds[:, 2], spreads))
         if intervals.attrs["approximate"]:
             notes.append(intervals.attrs["note"])
     except StoreError as error:
         notes.append(f"No credible intervals. {error}")
     try:
-        times = study.autocorrelation_time(plots.MOST_TRACES)
+        times = run.autocorrelation_time(plots.MOST_TRACES)
         extra["autocorrelation time"] = [f"{t:.2f}" if math.isfinite(t) else "-" for t in times]
-        if study.counted > plots.MOST_TRACES:
+        if run.counted > plots.MOST_TRACES:
             notes.append(f"Autocorrelation times are from the first {plots.MOST_TRACES:,} pairs.")
     except StoreError as error:
         notes.append(f"No autocorrelation times. {error}")
@@ -128,17 +128,17 @@ def _interval(lower: float, upper: float, sd: float) -> str:
     return f"{text.rounded(lower, sd / 2)} to {text.rounded(upper, sd / 2)}"
 
 
-def _health(study: FinishedRun) -> dict[str, str]:
-    if not len(pairs := study.pairs):
+def _health(run: FinishedRun) -> dict[str, str]:
+    if not len(pairs := run.pairs):
         return {}
     times = pairs["meeting_time"]
     health = {
         "meeting time": f"median {times.median():g}, longest {times.max()}",
         "seconds a pair": f"{pairs['seconds'].mean():.3g}",
     }
-    if not math.isnan(spread := study.findings.log_z_spread):
+    if not math.isnan(spread := run.estimates.log_z_spread):
         health["sd of log Z"] = f"{spread:.2g}"
-    for name, level in study.findings.weights.items():
+    for name, level in run.estimates.weights.items():
         tail = "" if math.isnan(level.tail_index) else f", tail index {level.tail_index:z.2f}"
         health[f"weights of {name}"] = (
             f"ESS {level.ess:,.0f} of {level.draws:,}, "

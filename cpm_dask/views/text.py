@@ -109,10 +109,10 @@ def completed_share(status: Mapping[str, Any]) -> float:
     return float(status["pairs"]["finished"] / (status["pairs_wanted"] or math.inf))
 
 
-def settings_line(facts: RunState) -> str:
+def settings_line(state: RunState) -> str:
     """The settings that matter most."""
     names = ("seed", "method", "particles", "pimh_probability", "burn_in", "length", "lag")
-    used = {name: facts.settings.get(name) for name in (*names, "reference")}
+    used = {name: state.settings.get(name) for name in (*names, "reference")}
     return "Settings: " + ", ".join(
         f"{n}={value}" for n, value in used.items() if value is not None
     )
@@ -214,26 +214,26 @@ def describe_run(
 
 
 def describe_result(
-    facts: RunState, findings: Estimates, store: str, most: int | None = MOST_ROWS
+    state: RunState, estimates: Estimates, store: str, most: int | None = MOST_ROWS
 ) -> RenderableType:
     """A result, with at most `most` rows."""
-    answer = findings.to_json(most)
-    guarantee = "unbiased" if findings.unbiased else "not guaranteed to be unbiased"
-    heading = f"{pair_counts(findings.pairs)} in {duration(facts.elapsed)}; {guarantee}"
+    answer = estimates.to_json(most)
+    guarantee = "unbiased" if estimates.unbiased else "not guaranteed to be unbiased"
+    heading = f"{pair_counts(estimates.pairs)} in {duration(state.elapsed)}; {guarantee}"
     parts: list[RenderableType] = [
         verdict_line(answer),
-        Text.assemble((f"Run {printable(facts.name)}", "bold"), f": {heading}"),
+        Text.assemble((f"Run {printable(state.name)}", "bold"), f": {heading}"),
         *warning_lines(answer["warnings"]),
     ]
-    if findings.names:
-        parts += ["", estimates_table(answer["estimates"], findings.doubtful)]
-        if (hidden := len(findings.names) - len(answer["estimates"])) > 0:
+    if estimates.names:
+        parts += ["", estimates_table(answer["estimates"], estimates.doubtful)]
+        if (hidden := len(estimates.names) - len(answer["estimates"])) > 0:
             parts.append(Text(f"... and {hidden:,} more: see summary() or summary --all."))
         parts += ["", Text(NOTE, "dim")]
-    if math.isfinite(findings.log_evidence.mean):
-        value, error = findings.log_evidence
+    if math.isfinite(estimates.log_evidence.mean):
+        value, error = estimates.log_evidence
         parts.append(Text(f"Log evidence: {rounded(value, error)} (mcse {rounded(error, error)})"))
-    parts += [Text(settings_line(facts)), Text(f"Store: {printable(store)}")]
+    parts += [Text(settings_line(state)), Text(f"Store: {printable(store)}")]
     return Group(*parts)
 
 

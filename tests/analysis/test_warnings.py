@@ -13,19 +13,19 @@ from tests.toys import ThreeStates
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("problem", [problems.normal, problems.two_modes, problems.mixture])
 def test_a_healthy_run_shows_no_warning(problem, seed):
-    findings = find_locally(problem()[0], 12, seed=seed)
-    assert findings.warnings == []
-    assert findings.unbiased
+    estimates = find_locally(problem()[0], 12, seed=seed)
+    assert estimates.warnings == []
+    assert estimates.unbiased
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sampler_too_weak_for_its_target_is_always_flagged(seed):
     model, _ = problems.regression(size=10, rows=40)
     weak = {"particles": 4, "adapt_particles": 64, "adapt_ess": 0.05, "adapt_correlation": 0.99}
-    findings = find_locally(
+    estimates = find_locally(
         model, 10, seed=seed, burn_in=1, length=10, lag=1, final_moves=0, reference="prior", **weak
     )
-    (message,) = [c.message for c in findings.warnings if c.code == "log_z_variable"]
+    (message,) = [c.message for c in estimates.warnings if c.code == "log_z_variable"]
     assert "not to be trusted" in message
     assert "Run it again with particles=" in message
 
@@ -45,10 +45,12 @@ def test_sweeps_that_agree_on_a_wrong_z_are_flagged():
 
     model = cpm.Model({"x": stats.norm()}, log_likelihood, move=move)
     settings = {"adapt_ess": 0.9, "adapt_correlation": 0.99, "adapt_particles": 200}
-    findings = find_locally(model, 4, seed=1, particles=200, burn_in=0, length=3, lag=1, **settings)
+    estimates = find_locally(
+        model, 4, seed=1, particles=200, burn_in=0, length=3, lag=1, **settings
+    )
     truth = stats.norm(0, np.hypot(1, 0.1)).logpdf(12) + np.log(0.1 * np.sqrt(2 * np.pi))
-    assert findings.log_evidence.mean < truth - 5
-    assert "particles_lagging" in codes(findings)
+    assert estimates.log_evidence.mean < truth - 5
+    assert "particles_lagging" in codes(estimates)
 
 
 def test_meetings_after_the_burn_in_are_flagged():
@@ -58,9 +60,9 @@ def test_meetings_after_the_burn_in_are_flagged():
 
 
 def test_few_pairs_are_flagged_and_one_pair_has_no_error_bar():
-    findings = find_locally(problems.normal()[0], 1, seed=1)
-    assert codes(findings) == {"few_pairs"}
-    assert findings.to_json()["estimates"]["x"]["mcse"] is None
+    estimates = find_locally(problems.normal()[0], 1, seed=1)
+    assert codes(estimates) == {"few_pairs"}
+    assert estimates.to_json()["estimates"]["x"]["mcse"] is None
 
 
 def test_one_pair_dominating_the_variance_is_flagged():
@@ -74,16 +76,16 @@ def test_approximate_draws_withdraw_the_guarantee():
     def tamper(index, record):
         record[[COLUMN["draws"], COLUMN["approximate_draws"]]] = 100, 2
 
-    findings = find_locally(problems.normal()[0], 10, tamper, seed=1)
-    assert not findings.unbiased
-    assert "20 of the model's 1,000" in findings.warnings[0].message
+    estimates = find_locally(problems.normal()[0], 10, tamper, seed=1)
+    assert not estimates.unbiased
+    assert "20 of the model's 1,000" in estimates.warnings[0].message
 
 
 def test_the_evidence_comes_with_an_honest_error():
-    findings = find_locally(problems.mixture()[0], 200, seed=1, particles=4, length=4)
-    mean, error = findings.log_evidence
+    estimates = find_locally(problems.mixture()[0], 200, seed=1, particles=4, length=4)
+    mean, error = estimates.log_evidence
     # Averaging log Z would be low by half its variance, which is many of these errors.
-    assert findings.log_z_spread**2 / 2 > 3 * TOLERANCE * error
+    assert estimates.log_z_spread**2 / 2 > 3 * TOLERANCE * error
     assert mean == pytest.approx(
         reference("mixture")["log_evidence"]["mean"], abs=TOLERANCE * error
     )

@@ -46,7 +46,7 @@ def record_of(pair, lane=0):
     return make_record(pair, lane=lane, started=0, seconds=1, moves=1, draws=0, approximate_draws=0)
 
 
-def make_facts(**more):
+def make_state(**more):
     versions = {"cpm-dask": cpm.__version__, "source": PACKAGE_DIGEST, "python": "3.11.0"}
     goal = Goal(budget=60.0)
     return RunState("made-up", "nonce", "", versions, {"kind": "toy"}, Settings(1), goal, **more)
@@ -57,23 +57,23 @@ class Writing:
 
     def __init__(self, location, names=("a", "b"), *, binned=1, lanes=2):
         self.location, self.statistics = location, make_statistics(names, binned)
-        self.facts = make_facts(statistics=self.statistics)
-        self.run_writer = RunWriter.create(location, self.facts, b"model")
+        self.state = make_state(statistics=self.statistics)
+        self.run_writer = RunWriter.create(location, self.state, b"model")
         self.run_writer.save_adaptation(b"spec", self.statistics)
-        self.facts.schedule, self.facts.phase = SCHEDULE, "sampling"
-        self.run_writer.open_for_pairs(self.facts)
-        self.facts.roster.lanes = [Lane(given=1.0 + lane) for lane in range(lanes)]
+        self.state.schedule, self.state.phase = SCHEDULE, "sampling"
+        self.run_writer.open_for_pairs(self.state)
+        self.state.roster.lanes = [Lane(given=1.0 + lane) for lane in range(lanes)]
         self.writer, self.record_buffer = PairWriter(location, "nonce"), RecordBuffer()
         self.pairs, self.records = {}, {}
         self.heartbeat()
 
     def begin(self):
-        roster = self.facts.roster
+        roster = self.state.roster
         return roster.hand_out(roster.started % len(roster.lanes))
 
     def finish(self, index, **shape):
         pair = self.pairs[index] = make_pair(self.statistics, index, **shape)
-        record = self.records[index] = record_of(pair, self.facts.roster.open.pop(index))
+        record = self.records[index] = record_of(pair, self.state.roster.open.pop(index))
         self.writer.commit(pair, record)
         self.record_buffer.add(record)
 
@@ -83,18 +83,20 @@ class Writing:
         return self
 
     def heartbeat(self):
-        self.run_writer.heartbeat(self.facts.state_json())
+        self.run_writer.heartbeat(self.state.state_json())
 
     def write_blocks(self, *, everything=False):
-        roster = self.facts.roster
+        roster = self.state.roster
         for block, records in self.record_buffer.due(roster, everything=everything).items():
             self.run_writer.write_block(block, records, roster.started, len(self.statistics.names))
             self.record_buffer.forget(block)
 
     def close(self):
-        self.facts.phase = "finished"
+        self.state.phase = "finished"
         self.write_blocks(everything=True)
         self.heartbeat()
-        _, findings, headers = StoreReader(self.location).conclude()
-        self.run_writer.close(self.facts, findings, int(headers[:, COLUMN["steps"]].max(initial=0)))
+        _, estimates, headers = StoreReader(self.location).conclude()
+        self.run_writer.close(
+            self.state, estimates, int(headers[:, COLUMN["steps"]].max(initial=0))
+        )
         return self

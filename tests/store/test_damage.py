@@ -63,7 +63,7 @@ def test_a_record_that_is_lost_twice_is_reported_and_reopened_in_its_own_lane(st
     assert result.to_dict()["pairs"] == {"finished": 3, "cancelled": 0, "failed": 2}
     assert not result.unbiased
     assert dict(result.warnings)["pairs_lost"].startswith("2 pairs (2, 3) ")
-    assert take_up(store).facts.roster.open == {2: 0, 3: 1}
+    assert take_up(store).state.roster.open == {2: 0, 3: 1}
 
 
 @every_harm

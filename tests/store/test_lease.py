@@ -9,7 +9,7 @@ import cpm_dask as cpm
 from cpm_dask.store import run_writer
 from cpm_dask.store.location import Location
 from cpm_dask.store.run_writer import RunWriter
-from tests.store.stores import Writing, make_facts
+from tests.store.stores import Writing, make_state
 
 
 def winners(attempt):
@@ -20,7 +20,7 @@ def winners(attempt):
 
 
 def test_of_drivers_that_create_a_store_at_once_one_wins(tmp_path):
-    assert winners(lambda: RunWriter.create(Location(tmp_path / "new"), make_facts(), b"")) == 1
+    assert winners(lambda: RunWriter.create(Location(tmp_path / "new"), make_state(), b"")) == 1
 
 
 def test_of_drivers_that_resume_at_once_one_wins(tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
 from cpm_dask.store.record_buffer import RecordBuffer
 from tests.statistical import ROOT
-from tests.store.stores import SCHEDULE, Writing, make_facts, make_pair, make_statistics, record_of
+from tests.store.stores import SCHEDULE, Writing, make_pair, make_state, make_statistics, record_of
 
 names = st.lists(
     st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"), min_size=1),
@@ -88,8 +88,8 @@ def test_every_record_is_written_once_and_only_open_blocks_stay_in_memory(order,
 def test_the_state_survives_json(elapsed, messages, error):
     failed = {index: Failure(1, "raised", message) for index, message in messages.items()}
     roster = Roster(started=101, open={100: 1}, failed=failed)
-    facts = make_facts(elapsed=elapsed, error=error, schedule=SCHEDULE, roster=roster)
-    assert RunState.from_json(json.loads(json.dumps(facts.state_json())), None) == facts
+    state = make_state(elapsed=elapsed, error=error, schedule=SCHEDULE, roster=roster)
+    assert RunState.from_json(json.loads(json.dumps(state.state_json())), None) == state
 
 
 def test_a_pair_counts_only_once_the_driver_says_so(tmp_path):

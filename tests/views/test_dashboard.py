@@ -20,8 +20,8 @@ from tests.views.samples import NAMES, QUICK, SCRIPT, TEX, awkward_model
 
 
 def live(result):
-    run = LiveRun(replace(result._facts), result._findings, result.store)
-    run.publish(result._findings)
+    run = LiveRun(replace(result._state), result._estimates, result.store)
+    run.publish(result._estimates)
     return run
 
 
@@ -64,7 +64,7 @@ def test_the_page_follows_the_newest_run_until_another_is_chosen(result, empty, 
 
 def test_an_update_sends_little_with_a_thousand_statistics_and_two_hundred_lanes(wide):
     run = live(wide)
-    run.facts.roster = replace(run.facts.roster, started=5000)
+    run.state.roster = replace(run.state.roster, started=5000)
     run.ended.extend(Span(i, i % 200, i // 200, i // 200 + 1, "finished") for i in range(5000))
     visit = Visit({"wide": run})
     models = set(visit.document.models)
@@ -74,8 +74,8 @@ def test_an_update_sends_little_with_a_thousand_statistics_and_two_hundred_lanes
     visit.tick()
     assert not visit.changes
 
-    run.facts.elapsed += 1
-    run.publish(run.findings._replace(table=run.findings.table + 1))
+    run.state.elapsed += 1
+    run.publish(run.estimates._replace(table=run.estimates.table + 1))
     visit.tick()
     changed = [event for event in visit.changes if isinstance(event, ModelChangedEvent)]
     assert sum(len(event.new) for event in changed) < 10_000
@@ -88,7 +88,7 @@ def test_a_slow_browser_skips_updates_and_then_gets_the_latest(result):
     run = live(result)
     visit = Visit({"run": run})
     for finished in (1, 2, 3):
-        run.publish(run.findings._replace(pairs=run.findings.pairs | {"finished": finished}))
+        run.publish(run.estimates._replace(pairs=run.estimates.pairs | {"finished": finished}))
         visit.tick_unanswered()
     assert "<b>1 of 12" in visit["head"].text
     visit.tick()
@@ -96,10 +96,10 @@ def test_a_slow_browser_skips_updates_and_then_gets_the_latest(result):
 
 
 def test_the_history_stays_bounded_and_ends_now(result):
-    run = LiveRun(replace(result._facts), result._findings, "")
+    run = LiveRun(replace(result._state), result._estimates, "")
     for count in range(1, 3000):
-        run.facts.elapsed = count / 4
-        run.publish(run.findings._replace(pairs={"finished": count}))
+        run.state.elapsed = count / 4
+        run.publish(run.estimates._replace(pairs={"finished": count}))
     seconds = run.convergence(0)[:, 0]
     assert 100 < len(seconds) <= 257
     assert (seconds[0], seconds[-1]) == (0.25, 2999 / 4)
@@ -176,11 +176,11 @@ import cpm_dask as cpm
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
-facts, findings, _ = StoreReader(Location(sys.argv[1])).conclude()
+state, estimates, _ = StoreReader(Location(sys.argv[1])).conclude()
 from cpm_dask.views.dashboard import build_page
 before = set(sys.modules)
 document = Document()
-build_page(document, lambda: {"run": LiveRun(facts, findings, "")})
+build_page(document, lambda: {"run": LiveRun(state, estimates, "")})
 document.to_json()
 print(*set(sys.modules) - before, *{"numba"} & before)
 """

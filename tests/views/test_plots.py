@@ -95,18 +95,18 @@ def test_diagnostics_are_the_results(result):
 
 def test_widely_spread_meeting_times_share_bars_and_none_is_lost(result):
     view = MeetingTimes()
-    view.show({1: 5, 2: 1, 600: 2}, result._facts.schedule)
+    view.show({1: 5, 2: 1, 600: 2}, result._state.schedule)
     assert data_with(view.plot, "pairs")["pairs"][[0, -1]].tolist() == [6, 2]
     assert "2 of 8 pairs met after" in words(view.plot)
     assert "A bar spans 10 steps" in words(view.plot)
 
 
 def test_unfinished_pairs_fill_their_gaps_in_the_lane(result):
-    study = copy.copy(result._study)
-    study.pairs = pd.DataFrame({"lane": 0, "started": [1.0, 5.0], "seconds": 2.0}, [0, 2])
-    roster = replace(study.facts.roster, open={3: 0}, failed={1: Failure(0, "raised", "")})
-    study.facts = replace(study.facts, roster=roster, elapsed=8.0)
-    assert study.spans() == [
+    run = copy.copy(result._run)
+    run.pairs = pd.DataFrame({"lane": 0, "started": [1.0, 5.0], "seconds": 2.0}, [0, 2])
+    roster = replace(run.state.roster, open={3: 0}, failed={1: Failure(0, "raised", "")})
+    run.state = replace(run.state, roster=roster, elapsed=8.0)
+    assert run.spans() == [
         (0, 0, 1, 3, "finished"),
         (1, 0, 3, 5, "failed"),
         (2, 0, 5, 7, "finished"),

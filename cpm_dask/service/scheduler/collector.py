@@ -89,23 +89,23 @@ class Collector(SchedulerPlugin):
             client = await self._connect()
             if not request.warms_up_first:
                 await self._require_a_matching_worker(client)
-            taken = {name for name, run in self.runs().items() if not run.facts.has_ended}
+            taken = {name for name, run in self.runs().items() if not run.state.has_ended}
             opened = await asyncio.to_thread(open_run, request, taken)
-        facts, key = opened.facts, f"cpm-{secrets.token_hex(4)}"
+        state, key = opened.state, f"cpm-{secrets.token_hex(4)}"
         config = RunConfig(
-            key, opened.run_writer.location, facts.nonce, facts.requested, request.limits
+            key, opened.run_writer.location, state.nonce, state.requested, request.limits
         )
         pool = WorkerPool(self._scheduler, client, config, opened.model)
         driver = Driver(opened, request, pool, self._share)
-        ended = [name for name, run in self.runs().items() if run.facts.has_ended]
-        for name in {facts.name, *ended[:-_REMEMBERED_RUNS]}:
+        ended = [name for name, run in self.runs().items() if run.state.has_ended]
+        for name in {state.name, *ended[:-_REMEMBERED_RUNS]}:
             self._drivers.pop(name, None)
             self._readers.pop(name, None)
-        self._drivers[facts.name] = driver
+        self._drivers[state.name] = driver
         self._driving.add(task := asyncio.create_task(driver.drive()))
         task.add_done_callback(self._driving.discard)
-        logger.info("Run %s writes to %s", facts.name, driver.location)
-        return facts.name
+        logger.info("Run %s writes to %s", state.name, driver.location)
+        return state.name
 
     async def _require_a_matching_worker(self, client: Client) -> None:
         """Refuse at once a run that none of the present workers could take part in."""
@@ -125,7 +125,7 @@ class Collector(SchedulerPlugin):
 
     async def _on_locate(self, name: str) -> tuple[str, str, str | None]:
         driver = self._driver(name)
-        return str(driver.location), driver.facts.nonce, self._page
+        return str(driver.location), driver.state.nonce, self._page
 
     async def _on_names(self) -> list[str]:
         return list(self._drivers)

@@ -93,9 +93,9 @@ class _EstimatesHandler(web.RequestHandler):
 
     async def get(self) -> None:
         # Estimates never change, so a thread can write out thousands while the loop goes on.
-        found = {name: run.findings for name, run in self._runs().items()}
+        found = {name: run.estimates for name, run in self._runs().items()}
         body = await asyncio.to_thread(
-            lambda: json.dumps({name: findings.to_json() for name, findings in found.items()})
+            lambda: json.dumps({name: estimates.to_json() for name, estimates in found.items()})
         )
         self.set_header("Content-Type", "application/json")
         self.set_header("X-Content-Type-Options", "nosniff")

@@ -43,9 +43,9 @@ class Driver:
     def __init__(
         self, opened: OpenRun, request: Request, pool: WorkerPool, share: Callable[[int], int]
     ) -> None:
-        self.facts, self.location = opened.facts, opened.run_writer.location
+        self.state, self.location = opened.state, opened.run_writer.location
         self.live = LiveRun(
-            self.facts, compute_estimates(self.facts, opened.tally), str(self.location)
+            self.state, compute_estimates(self.state, opened.sums), str(self.location)
         )
         self.error: CpmError | None = None
         self.has_ended = asyncio.Event()
@@ -59,7 +59,7 @@ class Driver:
         self._clock_runs, self._last_tick = not request.warms_up_first, time.monotonic()
         self._threads, self._is_adapting = 0, False
         self.key, patience = pool.key, request.limits.call_patience
-        self.monitor = RunMonitor(self._resources, patience, opened.facts.roster)
+        self.monitor = RunMonitor(self._resources, patience, opened.state.roster)
         pool.on_change, pool.on_loss = self._dispatch, self.monitor.lose
         pool.refresh()
         self._publish()
@@ -73,10 +73,10 @@ class Driver:
 
     def _fail(self, error: Exception) -> None:
         if not isinstance(error, CpmError):
-            logger.error("Run %s failed", self.facts.name, exc_info=error)
+            logger.error("Run %s failed", self.state.name, exc_info=error)
             error = RunError(f"An unexpected error on the scheduler: {error!r}")
         if self.error is None:
-            self.error, self.facts.error = error, str(error)
+            self.error, self.state.error = error, str(error)
         self.stop("failed")
 
     def _spawn(self, work: Coroutine[Any, Any, Any]) -> None:
@@ -95,12 +95,12 @@ class Driver:
 
     @property
     def _seconds_left(self) -> float:
-        if self.facts.goal.budget is None or self._opened.only is not None:
+        if self.state.goal.budget is None or self._opened.only is not None:
             return math.inf
-        return self.facts.goal.budget - self.facts.elapsed
+        return self.state.goal.budget - self.state.elapsed
 
     def _has_time_for_a_lane(self, delay: float) -> bool:
-        return self._seconds_left > _LATE_LANE_PAIRS * self.facts.pair_seconds + delay
+        return self._seconds_left > _LATE_LANE_PAIRS * self.state.pair_seconds + delay
 
     def wanted_threads(self) -> int:
         """What to ask of an adaptive cluster, for as long as new workers would be of use."""
@@ -111,13 +111,13 @@ class Driver:
             wanted = 2 * threads
         elif (report := self.monitor.adaptation) is not None:
             # An adaptation that cannot tell will probably last as long again.
-            to_go = report.progress.seconds_to_go or self.facts.elapsed
+            to_go = report.progress.seconds_to_go or self.state.elapsed
             worthwhile = math.ceil(to_go * threads / _WARM_UP_SECONDS)
             wanted = max(threads, min(report.most_jobs, worthwhile))
         else:
             wanted = threads
         if self._dispatcher is not None and (remaining := self._dispatcher.remaining) is not None:
-            worthwhile = math.ceil(remaining * self.facts.pair_seconds / _WARM_UP_SECONDS)
+            worthwhile = math.ceil(remaining * self.state.pair_seconds / _WARM_UP_SECONDS)
             wanted = min(wanted, remaining, max(threads, worthwhile))
         return min(wanted, max(threads, MOST_THREADS))
 
@@ -145,12 +145,12 @@ class Driver:
         now = time.monotonic()
         seconds, self._last_tick = now - self._last_tick, now
         if self._clock_runs and self._ending is None:
-            self.facts.elapsed += seconds
+            self.state.elapsed += seconds
             if self._dispatcher is not None:
                 self._dispatcher.credit(seconds, self._threads)
 
     async def _prepare_and_sample(self) -> None:
-        facts, opened, pool = self.facts, self._opened, self._pool
+        state, opened, pool = self.state, self._opened, self._pool
         began = time.monotonic()
         while not pool.ready:
             await asyncio.sleep(0.01)
@@ -160,16 +160,16 @@ class Driver:
         await self._wait_for(pool.preparing, patience)
         self._tick()
         self._clock_runs = True
-        schedule, spec = facts.schedule, opened.spec
+        schedule, spec = state.schedule, opened.spec
         if schedule is None or spec is None:
             spec, schedule = await self._adapt()
-            facts.roster.count = schedule.pairs or facts.goal.pairs
+            state.roster.count = schedule.pairs or state.goal.pairs
         working = pool.ready
         pool.broadcast_spec(spec)
         await self._updater.open_for_pairs(schedule)
         await self._wait_for(working, _STRAGGLER_PATIENCE)  # So that the first lanes open together.
         self._tick()
-        self._dispatcher = Dispatcher(facts.roster, only=opened.only)
+        self._dispatcher = Dispatcher(state.roster, only=opened.only)
         self._dispatch(is_first=True)
         await self._updater.write(partial(self.location.delete, format.ADAPTATION_CHECKPOINT))
 
@@ -181,13 +181,13 @@ class Driver:
 
     async def _adapt(self) -> tuple[bytes, Schedule]:
         self._is_adapting = True
-        adaptation: Adaptation = await self._pool.run("adapt", self.facts.goal.target_mcse)
+        adaptation: Adaptation = await self._pool.run("adapt", self.state.goal.target_mcse)
         self._is_adapting = False
         spec, statistics, schedule = adaptation
         await self._updater.write(
             partial(self._opened.run_writer.save_adaptation, spec, statistics)
         )
-        self.facts.statistics, self._opened.tally = statistics, RunningSums(statistics)
+        self.state.statistics, self._opened.sums = statistics, RunningSums(statistics)
         return spec, schedule
 
     def _resources(self, restarts: int) -> Resources:
@@ -197,12 +197,12 @@ class Driver:
 
     def _publish(self) -> None:
         pool, report, adaptation = self._pool, self.monitor.adaptation, None
-        if report is not None and self.facts.schedule is None:
-            self.facts.phase = "tuning" if report.progress.activity == "tuning" else "adapting"
+        if report is not None and self.state.schedule is None:
+            self.state.phase = "tuning" if report.progress.activity == "tuning" else "adapting"
             threads = {"busy_threads": report.busy_threads, "threads": pool.threads}
             adaptation = report.progress._asdict() | threads
         self.live.activity = Activity(adaptation, pool.compiling, pool.left_out, self._waiting_for)
-        self.live.publish(compute_estimates(self.facts, self._opened.tally))
+        self.live.publish(compute_estimates(self.state, self._opened.sums))
 
     @property
     def _waiting_for(self) -> str | None:
@@ -230,13 +230,13 @@ class Driver:
         if dispatcher is None or self._ending is not None:
             return
         self._threads = self._share(self._pool.threads)
-        may_open = is_first or self._has_time_for_a_lane(0) or not self.facts.roster.lanes
+        may_open = is_first or self._has_time_for_a_lane(0) or not self.state.roster.lanes
         for lane, index in dispatcher.assignments(self._threads, may_open=may_open):
-            self.live.running[index] = self.facts.elapsed
+            self.live.running[index] = self.state.elapsed
             self._spawn(self._run_pair(dispatcher, lane, index))
 
     async def _run_pair(self, dispatcher: Dispatcher, lane: int, index: int) -> None:
-        facts, roster, started = self.facts, self.facts.roster, self.live.running[index]
+        state, roster, started = self.state, self.state.roster, self.live.running[index]
         failure = None
         try:
             record = await self._pool.run("pair", index, roster.open[index], started)
@@ -248,11 +248,11 @@ class Driver:
             return  # Too late to count. It is committed, so a resume takes it up at no cost.
         del roster.open[index], self.live.running[index]
         self.live.ended.append(
-            Span(index, lane, started, facts.elapsed, "failed" if failure else "finished")
+            Span(index, lane, started, state.elapsed, "failed" if failure else "finished")
         )
         dispatcher.release(lane)
         if failure is None:
-            self._opened.tally.add(record, roster)
+            self._opened.sums.add(record, roster)
             self._opened.record_buffer.add(record)
         else:
             roster.failed[index] = failure
@@ -260,7 +260,7 @@ class Driver:
         self._dispatch()
 
     def _give_up_if_hopeless(self, *, is_last: bool) -> None:
-        roster = self.facts.roster
+        roster = self.state.roster
         raised = {index: entry for index, entry in roster.failed.items() if entry.kind == "raised"}
         if (len(raised) >= _HOPELESS_FAILURES and len(raised) > roster.finished) or (
             raised and is_last and not roster.finished
@@ -269,7 +269,7 @@ class Driver:
             raise ModelError(f"{len(raised)} pairs failed. Pair {first}: {raised[first].message}")
 
     async def _wind_down(self) -> None:
-        facts, roster, live = self.facts, self.facts.roster, self.live
+        state, roster, live = self.state, self.state.roster, self.live
         for task in self._tasks:
             task.cancel()
         live.ended.extend(
@@ -277,19 +277,19 @@ class Driver:
         )
         live.running.clear()
         live.activity = live.activity._replace(compiling=0, waiting_for=None)
-        await self._pool.close(min(max(_GRACE_SHARE * facts.elapsed, _GRACE[0]), _GRACE[1]))
+        await self._pool.close(min(max(_GRACE_SHARE * state.elapsed, _GRACE[0]), _GRACE[1]))
         if roster.is_exhausted and not roster.open:
             roster.close_block()
-        findings = None
+        estimates = None
         # A mistake in the model, found before any pair, leaves nothing in the way of the next try.
         is_mistake = isinstance(self.error, InputError) and not isinstance(self.error, CallFailure)
         discard = self._is_new and not roster.started and is_mistake
         try:
-            findings = await self._updater.close(self._final_phase, discard=discard)
+            estimates = await self._updater.close(self._final_phase, discard=discard)
         except Exception as error:
             self._fail(error)
-        facts.phase = self._final_phase
-        live.publish(findings or compute_estimates(facts, self._opened.tally))
+        state.phase = self._final_phase
+        live.publish(estimates or compute_estimates(state, self._opened.sums))
 
     @property
     def _final_phase(self) -> str:

@@ -26,20 +26,20 @@ _FAMILIES = {
 
 
 def _samples(run: LiveRun) -> Iterator[tuple[str, list[str], float]]:
-    facts, findings = run.facts, run.findings
-    for state, count in (findings.pairs | {"running": len(run.running)}).items():
-        yield "cpm_pairs", [state], count
-    yield "cpm_phase", [facts.phase], 1
-    for warning in findings.warnings:
+    state, estimates = run.state, run.estimates
+    for ending, count in (estimates.pairs | {"running": len(run.running)}).items():
+        yield "cpm_pairs", [ending], count
+    yield "cpm_phase", [state.phase], 1
+    for warning in estimates.warnings:
         yield "cpm_warning", [warning.code], 1
-    yield "cpm_lanes", [], len(facts.roster.lanes)
-    yield "cpm_elapsed_seconds", [], facts.elapsed
-    if facts.goal.budget is not None:
-        yield "cpm_budget_left_seconds", [], max(0.0, facts.goal.budget - facts.elapsed)
-    yield "cpm_trusted", [], findings.trusted
-    yield "cpm_unbiased", [], findings.unbiased
-    yield "cpm_largest_mcse", [], findings.table[:, 1].max() if findings.names else math.nan
-    yield "cpm_log_z_sd", [], findings.log_z_spread
+    yield "cpm_lanes", [], len(state.roster.lanes)
+    yield "cpm_elapsed_seconds", [], state.elapsed
+    if state.goal.budget is not None:
+        yield "cpm_budget_left_seconds", [], max(0.0, state.goal.budget - state.elapsed)
+    yield "cpm_trusted", [], estimates.trusted
+    yield "cpm_unbiased", [], estimates.unbiased
+    yield "cpm_largest_mcse", [], estimates.table[:, 1].max() if estimates.names else math.nan
+    yield "cpm_log_z_sd", [], estimates.log_z_spread
 
 
 class _Exporter:

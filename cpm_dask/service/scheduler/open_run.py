@@ -27,9 +27,9 @@ class OpenRun:
     """A store that is held, with all that its run has done so far."""
 
     run_writer: RunWriter
-    facts: RunState
-    tally: RunningSums
-    #: Both are opaque. There is a spec once `facts.schedule` is set.
+    state: RunState
+    sums: RunningSums
+    #: Both are opaque. There is a spec once `state.schedule` is set.
     model: bytes
     spec: bytes | None = None
     record_buffer: RecordBuffer = field(default_factory=RecordBuffer)
@@ -59,7 +59,7 @@ def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collectio
     versions = {"cpm-dask": __version__, "source": PACKAGE_DIGEST, "python": python_version()}
     for package in ("numpy", "scipy", "numba", "distributed", "zarr"):
         versions[package] = metadata.version(package)
-    facts = RunState(
+    state = RunState(
         name=name,
         nonce=secrets.token_hex(16),
         created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -70,46 +70,46 @@ def _create(location: Location | None, new: NewRun, goal: Goal, taken: Collectio
     )
     location = location or Location(tempfile.mkdtemp(prefix="cpm-", suffix=".zarr"))
     return OpenRun(
-        RunWriter.create(location, facts, new.model), facts, RunningSums(None), new.model
+        RunWriter.create(location, state, new.model), state, RunningSums(None), new.model
     )
 
 
 def _take_up(location: Location, goal: Goal | None, taken: Collection[str]) -> OpenRun:
     # Whatever can be refused is refused before the store is touched.
-    before = StoreReader(location).facts
+    before = StoreReader(location).state
     _require_same_code(location, before)
     _require_free(before.name, taken)
     _next_goal(before, goal)
     model = _read_pickle(location, format.MODEL)
     spec = None if before.schedule is None else _read_pickle(location, format.SPEC)
     run_writer, reader = RunWriter.take_over(location)
-    facts, roster = reader.facts, reader.facts.roster
+    state, roster = reader.state, reader.state.roster
 
-    facts.goal = _next_goal(facts, goal)
+    state.goal = _next_goal(state, goal)
     if goal is not None:
         roster.count = goal.pairs
-    facts.error = None
-    facts.phase = "sampling" if facts.schedule else "adapting"
-    opened = OpenRun(run_writer, facts, RunningSums(facts.statistics), model, spec)
+    state.error = None
+    state.phase = "sampling" if state.schedule else "adapting"
+    opened = OpenRun(run_writer, state, RunningSums(state.statistics), model, spec)
     again = {index: failure.lane for index, failure in roster.failed.items()}
     # Reading a large store can take longer than a driver may be silent.
-    with run_writer.heartbeats(facts.state_json()):
+    with run_writer.heartbeats(state.state_json()):
         for index, record, is_compact in reader.records():
             if record is None:
                 again[index] = roster.lane_of(index)
             else:
-                opened.tally.add(record, roster)
+                opened.sums.add(record, roster)
                 opened.record_buffer.add(record, is_written=is_compact)
     roster.open |= again
     roster.failed.clear()
-    if goal is None and facts.goal.budget is not None and facts.goal.budget <= facts.elapsed:
+    if goal is None and state.goal.budget is not None and state.goal.budget <= state.elapsed:
         opened.only = {*roster.owed(), *again}
     return opened
 
 
-def _require_same_code(location: Location, facts: RunState) -> None:
+def _require_same_code(location: Location, state: RunState) -> None:
     """Other code may fail to load a store's pickles, or load them and compute something else."""
-    release, source = facts.versions["cpm-dask"], facts.versions.get("source")
+    release, source = state.versions["cpm-dask"], state.versions.get("source")
     if source != PACKAGE_DIGEST:
         remedy = f"install cpm-dask=={release}"
         if source is not None and release == __version__:
@@ -118,8 +118,8 @@ def _require_same_code(location: Location, facts: RunState) -> None:
             f"The store {location} was written by cpm-dask {release}: to resume it, {remedy}. "
             "It can be read as it is."
         )
-    made_with = facts.versions["python"].split(".")[:2]
-    if facts.model["kind"] == "model" and made_with != python_version().split(".")[:2]:
+    made_with = state.versions["python"].split(".")[:2]
+    if state.model["kind"] == "model" and made_with != python_version().split(".")[:2]:
         raise StoreError(
             f"The model in {location} is code for Python {'.'.join(made_with)}, and this cluster "
             f"has {python_version()}. Resume it there; load works on any."
@@ -132,18 +132,18 @@ def _read_pickle(location: Location, key: str) -> bytes:
     return data
 
 
-def _next_goal(facts: RunState, goal: Goal | None) -> Goal:
+def _next_goal(state: RunState, goal: Goal | None) -> Goal:
     """The goal on the run's own clock."""
     if goal is None:
-        if facts.schedule is None and facts.goal.budget and facts.goal.budget <= facts.elapsed:
+        if state.schedule is None and state.goal.budget and state.goal.budget <= state.elapsed:
             raise InputError(
                 "The run's budget ended before any pair began. Give it a further budget, or a "
                 "number of pairs."
             )
-        return facts.goal
-    if goal.pairs is not None and goal.pairs < facts.roster.started:
+        return state.goal
+    if goal.pairs is not None and goal.pairs < state.roster.started:
         raise InputError(
-            f"pairs is the number in all, and this run has already begun {facts.roster.started}. "
-            f"Ask for {facts.roster.started} or more."
+            f"pairs is the number in all, and this run has already begun {state.roster.started}. "
+            f"Ask for {state.roster.started} or more."
         )
-    return Goal(budget=facts.elapsed + goal.budget) if goal.budget else goal
+    return Goal(budget=state.elapsed + goal.budget) if goal.budget else goal

@@ -25,9 +25,9 @@ class StoreUpdater:
     """Keeps one run's store up to date."""
 
     def __init__(self, opened: OpenRun, patience: float) -> None:
-        self._run_writer, self._facts, self._record_buffer = (
+        self._run_writer, self._state, self._record_buffer = (
             opened.run_writer,
-            opened.facts,
+            opened.state,
             opened.record_buffer,
         )
         self._patience = patience
@@ -79,20 +79,20 @@ class StoreUpdater:
 
     async def open_for_pairs(self, schedule: Schedule) -> None:
         """Prepare the arrays, then put the schedule in the state, before any pair follows it."""
-        facts = self._facts
+        state = self._state
         await self.write(
-            partial(self._run_writer.open_for_pairs, replace(facts, schedule=schedule))
+            partial(self._run_writer.open_for_pairs, replace(state, schedule=schedule))
         )
-        facts.schedule, facts.phase = schedule, "sampling"
+        state.schedule, state.phase = schedule, "sampling"
         await self._beat()
 
     async def _beat(self) -> None:
         async with self._beating:
-            await self.write(partial(self._run_writer.heartbeat, self._facts.state_json()))
+            await self.write(partial(self._run_writer.heartbeat, self._state.state_json()))
 
     async def _compact(self, *, everything: bool) -> None:
-        roster = self._facts.roster
-        count = len(self._facts.statistics.names) if self._facts.statistics else 0
+        roster = self._state.roster
+        count = len(self._state.statistics.names) if self._state.statistics else 0
         for block, records in self._record_buffer.due(roster, everything=everything).items():
             await self.write(
                 partial(self._run_writer.write_block, block, records, roster.started, count)
@@ -101,28 +101,28 @@ class StoreUpdater:
 
     async def close(self, phase: str, *, discard: bool) -> Estimates | None:
         """Leave the store whole, and return what `load` will find in it; or remove an empty one."""
-        run_writer, facts = self._run_writer, replace(self._facts, phase=phase)
+        run_writer, state = self._run_writer, replace(self._state, phase=phase)
 
         def conclude() -> Estimates:
             run_writer.require_lease()
             reader = StoreReader(run_writer.location)
-            reader.facts = facts
-            _, findings, headers = reader.conclude()
-            run_writer.close(facts, findings, int(headers[:, COLUMN["steps"]].max(initial=0)))
-            return findings
+            reader.state = state
+            _, estimates, headers = reader.conclude()
+            run_writer.close(state, estimates, int(headers[:, COLUMN["steps"]].max(initial=0)))
+            return estimates
 
-        findings = None
+        estimates = None
         try:
             self._is_closing.set()
             await asyncio.gather(self._loops[0], *self._writes, return_exceptions=True)
             if not discard:
                 await self.write(run_writer.require_lease)
                 await self._compact(everything=True)
-                findings = await self.write(conclude)
+                estimates = await self.write(conclude)
         finally:
             self._is_closed.set()
             await self._loops[1]
         await self.write(
-            run_writer.discard if discard else partial(run_writer.heartbeat, facts.state_json())
+            run_writer.discard if discard else partial(run_writer.heartbeat, state.state_json())
         )
-        return findings
+        return estimates

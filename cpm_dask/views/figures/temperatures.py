@@ -40,9 +40,9 @@ class Temperatures:
         fields = {"stage": "@stage", "α": "@temperature", "moves": "@moves"}
         canvas.add_hover(plot, [points], fields, mode="vline")
 
-    def show(self, facts: RunState) -> None:
+    def show(self, state: RunState) -> None:
         """Draw a run's schedule, if it has one yet."""
-        schedule = facts.schedule
+        schedule = state.schedule
         if schedule is None:
             canvas.put(self._source, stage=[], temperature=[], moves=[])
             self._caption.show("The adaptation has not chosen the temperatures yet.")
@@ -60,6 +60,6 @@ class Temperatures:
             f"A sweep goes from α = {schedule.start_temperature:.3g} to the posterior, α = 1, by "
             f"way of {count} temperature{'' if count == 1 else 's'}."
         )
-        if facts.requested.method != "particle":
+        if state.requested.method != "particle":
             note += " Only the adaptation used them: this run couples its chains directly."
         self._caption.show(note)
