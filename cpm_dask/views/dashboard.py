@@ -4,12 +4,15 @@ It runs on the scheduler's event loop. So an update reads one statistic's histor
 the table, sends only what has changed, and does nothing at all for a run that has not.
 """
 
+import asyncio
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from bokeh import models
 from bokeh.document import Document
+from bokeh.events import DocumentReady
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
@@ -41,12 +44,22 @@ _DIV_CSS = markup.CSS + ".bk-clearfix { width: 100%; } .cpm table { width: 100%;
 
 
 def build_page(document: Document, runs: Runs) -> None:
-    """Fill one browser session's document, and keep it up to date."""
-    page = Page(runs)
-    page.update()
+    """Start one browser session's document, which is filled once the browser shows it."""
     document.title = "Dask: posterior estimates"
-    document.add_root(page.root)
-    document.add_periodic_callback(_update_when_acknowledged(page), _MILLISECONDS)
+    document.add_root(models.Column(sizing_mode="stretch_width", children=[_div("blank")]))
+    fill = partial(fill_page, document, runs)
+    document.on_event(DocumentReady, lambda event: document.add_next_tick_callback(fill))
+
+
+async def fill_page(document: Document, runs: Runs) -> None:
+    """Add the page, and keep it up to date. In one step, that would stall the loop for 0.4 s."""
+    page = await asyncio.to_thread(Page, runs)
+    page.update()
+    tick = _update_when_acknowledged(page)
+    for box, content in [(document.roots[0], page.root), *page.figures]:
+        await asyncio.sleep(0.02)
+        box.update(children=[content])
+    document.add_periodic_callback(tick, _MILLISECONDS)
 
 
 def _update_when_acknowledged(page: "Page") -> Callable[[], None]:
@@ -75,7 +88,7 @@ def _div(name: str) -> Div:
     )
 
 
-def _card(content: Any, basis: int) -> models.Column:
+def _card(basis: int, *content: Any) -> models.Column:
     """A box that shares its row in proportion to `basis` pixels, or wraps if it cannot get them."""
     styles = _CARD | {
         "flex": f"{basis} 1 {basis}px",
@@ -83,7 +96,7 @@ def _card(content: Any, basis: int) -> models.Column:
         "align-self": "stretch",
         "height": "auto",
     }
-    return models.Column(children=[content], styles=styles)
+    return models.Column(children=list(content), styles=styles)
 
 
 def _row(*children: Any) -> models.Row:
@@ -120,8 +133,10 @@ class Page:
         self._head.styles = {"flex": "1 1 560px"}
         top = models.Column(children=[_row(self._head, self._choices), self._warnings])
         top.update(styles=_CARD, sizing_mode="stretch_width")
-        self._edge_card = _card(self._edges.plot, 600)
-        self._estimates = _row(_card(self._convergence.plot, 640), _card(self._table, 520))
+        #: Each empty card, and the figure that belongs in it.
+        self.figures: list[tuple[models.Column, Any]] = []
+        self._edge_card = self._card_for(self._edges.plot, 600)
+        self._estimates = _row(self._card_for(self._convergence.plot, 640), _card(520, self._table))
         self._estimates.update(
             sizing_mode=None, styles={"flex-wrap": "wrap", "flex": "640 1 640px"}
         )
@@ -129,9 +144,9 @@ class Page:
             children=[
                 _row(self._edge_card, self._estimates),
                 _row(
-                    _card(self._lanes.plot, 460),
-                    _card(self._meetings.plot, 380),
-                    _card(self._temperatures.plot, 380),
+                    self._card_for(self._lanes.plot, 460),
+                    self._card_for(self._meetings.plot, 380),
+                    self._card_for(self._temperatures.plot, 380),
                 ),
                 self._foot,
             ],
@@ -141,6 +156,11 @@ class Page:
         self.root = models.Column(
             children=[top, self._body], sizing_mode="stretch_width", spacing=10, margin=(4, 0)
         )
+        self.root.name = "page"
+
+    def _card_for(self, plot: Any, basis: int) -> models.Column:
+        self.figures.append((card := _card(basis), plot))
+        return card
 
     def _on_run(self, attr: str, old: str, new: str) -> None:
         if not self._is_updating:

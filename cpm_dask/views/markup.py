@@ -22,7 +22,7 @@ def _tiles(status: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield text.duration(status["elapsed"]), f"elapsed{of_budget}"
     else:
         yield text.duration(max(budget - status["elapsed"], 0)), f"left of {text.duration(budget)}"
-    if not has_ended and (adaptation := status.get("adaptation")):
+    if adaptation := status.get("adaptation"):
         for figure, words in text.adaptation_figures(adaptation):
             yield figure, words.format("").strip()
         return

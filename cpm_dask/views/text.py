@@ -161,7 +161,7 @@ def progress_line(status: Mapping[str, Any]) -> str:
         time += f" of {duration(status['budget'])}"
     if step == "compiling":
         clauses = [f"compiling, {time}: the first run of a model can take a minute"]
-    elif (adaptation := status.get("adaptation")) and step not in ENDINGS:
+    elif adaptation := status.get("adaptation"):
         figures = (words.format(figure) for figure, words in adaptation_figures(adaptation))
         clauses = [f"{adaptation['activity']}, {time}: {', '.join(figures)}"]
     else:

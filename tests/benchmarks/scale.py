@@ -5,13 +5,14 @@
 A stock scheduler runs the real collector and writes a real store. The model is a stand-in whose
 pairs sleep, so that a few worker processes can hold hundreds of lanes. The scheduler's CPU time is
 the figure that carries over to a cluster: the wall time here is mostly the workers' writes.
-Halfway through, the dashboard's page is opened as a browser would open it, and it stays open.
+Halfway through, the dashboard's page is opened in Chromium, and it stays open.
 """
 
 import argparse
 import os
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,8 @@ import psutil
 import cpm_dask as cpm
 from cpm_dask.numerics.random_streams import Purpose
 from cpm_dask.sampling.target import Defaults, Target
-from tests.processes import Process, StockCluster, fetch
+from tests.processes import StockCluster, fetch
+from tests.views.browser import open_page, wait_for_drawn
 
 STRETCHES = 10
 SETTINGS = {"seed": 1, "particles": 2, "burn_in": 1, "length": 4, "lag": 1, "final_moves": 0}
@@ -72,18 +74,13 @@ def take_stalls(dask_scheduler):
     return stalls
 
 
-def open_page(folder, dashboard):
-    """A session that takes the page's updates, and echoes each so that the next is sent."""
-    session = """
-import sys
-from bokeh.client import pull_session
-session = pull_session(url=sys.argv[1])
-(root,), echo = session.document.roots, session.document.select_one({"name": "foot"})
-session.document.on_change(lambda event: echo.update(tags=list(root.tags)))
-session._connection.loop_until_closed()
-"""
-    fetch(f"{dashboard}/cpm"), fetch(f"{dashboard}/cpm.json"), fetch(f"{dashboard}/metrics")
-    return Process(folder, "-c", session, f"{dashboard}/cpm")
+def visit(browser, dashboard):
+    """Open the page until it is drawn, and the other routes."""
+    page = browser.enter_context(open_page())
+    page.goto(f"{dashboard}/cpm")
+    wait_for_drawn(page, "seconds since submission")
+    fetch(f"{dashboard}/cpm.json"), fetch(f"{dashboard}/metrics")
+    return page
 
 
 class Meter:
@@ -112,7 +109,10 @@ class Meter:
 
 def measure(folder, lanes, pairs, statistics, workers, seconds):
     model, store, threads = Noise(statistics, seconds), folder / "run.zarr", lanes // workers
-    with StockCluster(folder, workers, threads=threads, OMP_NUM_THREADS="1") as cluster:
+    with (
+        StockCluster(folder, workers, threads=threads, OMP_NUM_THREADS="1") as cluster,
+        ExitStack() as browser,
+    ):
         meter = Meter(cluster)
         run = cpm.submit(model, client=cluster.client, store=store, pairs=pairs, **SETTINGS)
 
@@ -130,11 +130,9 @@ def measure(folder, lanes, pairs, statistics, workers, seconds):
             done = wait_for(min(done + pairs // STRETCHES, pairs))["pairs"]["finished"]
             meter.report(done)
             if page is None and done >= pairs // 2:
-                page = open_page(folder, cluster.dashboard)
+                page = visit(browser, cluster.dashboard)
         run.result()
         meter.report(pairs, "end")
-        assert page.poll() is None, page.log
-        page.destroy()
     wall, cpu = time.perf_counter(), time.process_time()
     result = cpm.load(store)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu

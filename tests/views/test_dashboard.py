@@ -1,6 +1,8 @@
 """The live page: its logic on a document, and the real thing in a browser."""
 
+import asyncio
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +15,7 @@ from playwright.sync_api import expect
 
 import cpm_dask as cpm
 from cpm_dask.analysis.live import LiveRun, Span
-from cpm_dask.views.dashboard import build_page
+from cpm_dask.views.dashboard import build_page, fill_page
 from tests.processes import Process, fetch
 from tests.views.browser import open_page, wait_for_drawn
 from tests.views.samples import NAMES, QUICK, SCRIPT, TEX, awkward_model
@@ -31,12 +33,14 @@ class Visit:
     def __init__(self, runs):
         self.document, self.changes = Document(), []
         build_page(self.document, lambda: runs)
+        with ThreadPoolExecutor(1) as pool:  # Playwright may have left a loop in this thread.
+            pool.submit(asyncio.run, fill_page(self.document, lambda: runs)).result()
         self.document.on_change(self.changes.append)
         (callback,) = self.document.session_callbacks
         self.tick_unanswered = callback.callback
 
     def tick(self):
-        self["foot"].tags = list(self.document.roots[0].tags)
+        self["foot"].tags = list(self["page"].tags)
         self.tick_unanswered()
 
     def __getitem__(self, name):
@@ -169,7 +173,7 @@ def test_behind_a_prefix_from_no_run_to_a_live_edge_matrix_and_its_report(tmp_pa
 
 
 _IMPORTS = """
-import sys
+import asyncio, concurrent.futures.thread, sys
 import scipy.special, distributed.dashboard.scheduler
 from bokeh.document import Document
 import cpm_dask as cpm
@@ -177,10 +181,11 @@ from cpm_dask.analysis.live import LiveRun
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
 state, estimates, _ = StoreReader(Location(sys.argv[1])).conclude()
-from cpm_dask.views.dashboard import build_page
+from cpm_dask.views.dashboard import build_page, fill_page
 before = set(sys.modules)
 document = Document()
-build_page(document, lambda: {"run": LiveRun(state, estimates, "")})
+build_page(document, dict)
+asyncio.run(fill_page(document, lambda: {"run": LiveRun(state, estimates, "")}))
 document.to_json()
 print(*set(sys.modules) - before, *{"numba"} & before)
 """

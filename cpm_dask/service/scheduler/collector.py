@@ -5,6 +5,7 @@ and the metrics. It never unpickles a model.
 """
 
 import asyncio
+import gc
 import logging
 import math
 import pickle
@@ -37,6 +38,10 @@ def install(scheduler: Scheduler) -> None:
     """Put a collector on the scheduler, unless it has one."""
     if Collector.name not in scheduler.plugins:
         scheduler.add_plugin(Collector(scheduler), name=Collector.name)
+        # A full collection, which Bokeh forces as each visitor leaves, would spend 0.1 s on the
+        # libraries' own objects. Only a scheduler on the main thread has the process to itself.
+        if threading.current_thread() is threading.main_thread():
+            gc.freeze()
 
 
 class Collector(SchedulerPlugin):

@@ -45,9 +45,10 @@ class Dispatcher:
 
     def credit(self, seconds: float, threads: int) -> None:
         """Share some time among the lanes, whatever each is doing."""
-        if not self._settles_only:
-            for lane in self._roster.lanes:
-                lane.given += seconds * min(1.0, threads / len(self._roster.lanes))
+        if not self._settles_only and (lanes := self._roster.lanes):
+            share = seconds * min(1.0, threads / len(lanes))
+            for lane in lanes:
+                lane.given += share
 
     def assignments(self, threads: int, *, may_open: bool) -> Iterator[tuple[int, int]]:
         """The (lane, pair) to start now, on up to `threads` threads in all."""

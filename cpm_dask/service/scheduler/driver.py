@@ -199,7 +199,8 @@ class Driver:
         pool, report, adaptation = self._pool, self.monitor.adaptation, None
         if report is not None and self.state.schedule is None:
             self.state.phase = "tuning" if report.progress.activity == "tuning" else "adapting"
-            threads = {"busy_threads": report.busy_threads, "threads": pool.threads}
+            busy = report.busy_threads  # A worker that has paused may still be on a job.
+            threads = {"busy_threads": busy, "threads": max(pool.threads, busy)}
             adaptation = report.progress._asdict() | threads
         self.live.activity = Activity(adaptation, pool.compiling, pool.left_out, self._waiting_for)
         self.live.publish(compute_estimates(self.state, self._opened.sums))
@@ -276,7 +277,7 @@ class Driver:
             s._replace(state="cancelled") for s in live.spans() if s.state == "running"
         )
         live.running.clear()
-        live.activity = live.activity._replace(compiling=0, waiting_for=None)
+        live.activity = live.activity._replace(adaptation=None, compiling=0, waiting_for=None)
         await self._pool.close(min(max(_GRACE_SHARE * state.elapsed, _GRACE[0]), _GRACE[1]))
         if roster.is_exhausted and not roster.open:
             roster.close_block()

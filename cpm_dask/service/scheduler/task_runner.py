@@ -15,18 +15,23 @@ from cpm_dask.service.messages import Reply
 
 logger = logging.getLogger(__name__)
 
+#: In one turn of the event loop. A thousand lanes that opened in one would stall it.
+_SUBMISSIONS_PER_TURN = 32
+
 
 class TaskRunner:
     """Runs the functions of `worker/tasks.py`, each as one future."""
 
     def __init__(self, scheduler: Scheduler, client: Client, key: str) -> None:
         self._scheduler, self._client, self._key = scheduler, client, key
-        self._numbers = itertools.count()
+        self._numbers, self._turn = itertools.count(), asyncio.Semaphore(_SUBMISSIONS_PER_TURN)
         #: Those in progress, and the pairs that a stopped run no longer waits for.
         self.futures: dict[Any, Future[Reply]] = {}
 
     async def attempt(self, task: str, *arguments: Any, **placement: Any) -> Reply:
         """Run a task as one future. The reply is empty if it has to run again."""
+        async with self._turn:
+            await asyncio.sleep(0)
         name = f"cpm_{task}-{next(self._numbers)}-{self._key.removeprefix('cpm-')}"
         if task == "adapt":
             delayed = dask.delayed(run_task)(task, self._key, *arguments, dask_key_name=name)  # type: ignore[attr-defined]
