@@ -19,6 +19,7 @@ from tests.benchmarks.suite.problem import by_row, normal_log_density, problem
 from tests.processes import StockCluster
 
 CALL_SECONDS = 0.05
+THREADS = (8, 32, 128)
 EFFECTIVE_DRAWS = 1000
 #: Every parameter has a posterior sd of 1.
 TARGET_MCSE = EFFECTIVE_DRAWS**-0.5
@@ -83,7 +84,9 @@ def cluster_of(threads):
                 result = cpm.estimate(
                     model, client=cluster.client, store=folder / "run.zarr", progress=False, **goal
                 )
-                return result.to_dict(), calls.stat().st_size, time.monotonic() - began
+                seconds, answer = time.monotonic() - began, result.to_dict()
+                answer["adapting"] = result.pairs()["started"].min()
+                return answer, calls.stat().st_size, seconds
 
             run(elliptical(2), 0, pairs=2, seed=0)  # Loads and compiles.
             yield run
@@ -112,12 +115,32 @@ def busy(options):
 
 
 def threads(options):
+    case, before = elliptical(5), np.full(2, np.nan)
+    report.heading(
+        f"{options.seconds:g} s at 50 ms a call. The last two columns are extrapolated",
+        "Threads", "Time in the likelihood", *ACCURACY, "Adapting, s", "Draws a second after it",
+        "Faster by", "Seconds for 100,000 draws", "Faster by",
+    )  # fmt: skip
+    for lanes in THREADS:
+        with cluster_of(lanes) as run:
+            answer, count, _ = run(case, CALL_SECONDS, budget=options.seconds, seed=options.seed)
+        effective, *rest = accuracy(case, answer)
+        rate = (effective or np.nan) / (options.seconds - answer["adapting"])
+        now = np.array([1 / rate, answer["adapting"] + 100_000 / rate])
+        share, gains = f"{count * CALL_SECONDS / (lanes * options.seconds):.0%}", before / now
+        report.row(
+            lanes, share, effective, *rest, answer["adapting"], rate, gains[0], now[1], gains[1]
+        )
+        before = now
+
+
+def target_mcse(options):
     case, before = elliptical(5), np.nan
     report.heading(
         f"Time to the error of {EFFECTIVE_DRAWS:,} draws, for 5 parameters at 50 ms a call",
         "Threads", "Seconds", "Faster by", "Calls", "Threads' time in the likelihood", *ACCURACY,
     )  # fmt: skip
-    for lanes in (8, 32, 128):
+    for lanes in THREADS:
         with cluster_of(lanes) as run:
             answer, count, took = run(
                 case, CALL_SECONDS, target_mcse=TARGET_MCSE, seed=options.seed

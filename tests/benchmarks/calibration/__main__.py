@@ -15,7 +15,7 @@ from tests.benchmarks.calibration.runs import runs_of
 from tests.benchmarks.calibration.targets import TARGETS
 
 FAR_OFF = 6
-AMPLE_PAIRS, STARVED_PAIRS = 32, 24
+PAIRS = 24
 STARVED_SECONDS = 0.3
 MOST_RUNS_AN_ADAPTATION = 20
 PEERS_SEEDS = {peers.nuts: 20, peers.dynesty: 3}
@@ -46,7 +46,7 @@ def traps(options):
     failures = 0
     for trap in chosen(suite.TRAPS, options):
         began, seeds = time.process_time(), range(options.seeds)
-        runs = [next(runs_of(trap, seed, AMPLE_PAIRS, options.budget)) for seed in seeds]
+        runs = [next(runs_of(trap, seed, PAIRS, options.budget)) for seed in seeds]
         right, flagged, wrong = counts([(run.largest_z, not run.trusted) for run in runs])
         failures += wrong
         seconds = round(time.process_time() - began)
@@ -73,13 +73,13 @@ def others(options):
     return 0
 
 
-def sample(problem, seconds, pairs, budget):
+def sample(problem, seconds, budget):
     """Runs for about so long. Adaptations take a third of the time, where that is enough."""
     next(runs_of(problem, 2**32, 2, STARVED_SECONDS))  # Compiles.
     runs, seed, end = [], 0, time.process_time() + seconds
     while time.process_time() < end:
         began = time.process_time()
-        stream = runs_of(problem, seed, pairs, budget)
+        stream = runs_of(problem, seed, PAIRS, budget)
         runs.append(next(stream))
         until = min(end, began + 3 * (time.process_time() - began))
         for _ in range(MOST_RUNS_AN_ADAPTATION - 1):
@@ -103,14 +103,14 @@ def summary(runs):
     )  # fmt: skip
 
 
-def coverage(options, title, pairs, budget):
+def coverage(options, title, budget):
     report.heading(
         title, "Target", "Adaptations", "Runs", "Flagged", "Means covered", "Evidence covered",
         "Largest z if trusted", "Warnings",
     )  # fmt: skip
     every, total = [], 0
     for problem in chosen(TARGETS, options):
-        runs, adaptations = sample(problem, options.seconds, pairs, budget)
+        runs, adaptations = sample(problem, options.seconds, budget)
         every, total = every + runs, total + adaptations
         report.row(problem.name, adaptations, *summary(runs))
     report.row("All", total, *summary(every))
@@ -118,12 +118,12 @@ def coverage(options, title, pairs, budget):
 
 
 def ample(options):
-    return coverage(options, f"Ample: no budget, {AMPLE_PAIRS} pairs", AMPLE_PAIRS, math.inf)
+    return coverage(options, f"Ample: no budget, {PAIRS} pairs", math.inf)
 
 
 def starved(options):
-    title = f"Starved: tuned for a budget of {STARVED_SECONDS} s, {STARVED_PAIRS} pairs"
-    return coverage(options, title, STARVED_PAIRS, STARVED_SECONDS)
+    title = f"Starved: tuned for a budget of {STARVED_SECONDS} s, {PAIRS} pairs"
+    return coverage(options, title, STARVED_SECONDS)
 
 
 def main():
