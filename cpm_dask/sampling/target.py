@@ -60,6 +60,8 @@ class ReferenceFit(NamedTuple):
     prior_log_evidence: float | None = None
     #: Why there can be no reference, if there cannot.
     obstacle: str | None = None
+    #: Why the reference may miss some of the posterior, and what to do.
+    doubt: str | None = None
 
 
 class Target(Protocol):

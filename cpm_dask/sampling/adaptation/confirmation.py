@@ -25,7 +25,8 @@ _MOST_REFINEMENTS = 4
 _FEWEST_PARTICLES = 16
 _UNCONFIRMED = (
     "Sweeps with twice the temperatures found a log evidence that is higher by {:.2g}, so the "
-    "schedule misses some of the posterior's mass."
+    "schedule misses some of the posterior's mass. Run again with a larger budget, and leave "
+    "adapt_ess open."
 )
 
 

@@ -9,6 +9,7 @@ Then the pairs are sized. Each round has its own random stream and ends in a che
 budget no choice reads a clock or the size of the cluster, so a seed fixes everything.
 """
 
+import math
 import pickle
 from typing import NamedTuple, Unpack
 
@@ -82,7 +83,7 @@ def tune(model: Target, given: Settings, target_mcse: float | None, executor: Ex
             state = _next_round(state, model, given, effort)
             state = state._replace(round=effort.round, calls=effort.calls)
             _save(executor, state)
-        return size_pairs(_checked_against_prior(state), given, target_mcse, effort)
+        return size_pairs(_with_doubts(state.candidate, state.fit), given, target_mcse, effort)
 
 
 def _next_round(state: _State, model: Target, given: Settings, effort: Effort) -> _State:
@@ -108,7 +109,7 @@ def _first_candidate(
     reference, target = None, target_for_method(model, given.method)
     if isinstance(model, FitsReference) and fit and (fit.is_better or given.reference == "fitted"):
         reference, target = fit.reference, model.with_reference(fit.reference)
-    choices, seconds = choices_for(target, given), float("inf")
+    choices, seconds = choices_for(target, given), math.inf
     if effort.has_budget and given.adapt_particles is None:
         share = min(0.4, 1.6 - effort.used) if reference is not None else max(1 - effort.used, 0.4)
         share = max(share, 0.2)
@@ -125,19 +126,18 @@ def _first_candidate(
     return Candidate(spec, cost, is_accepted=given.method != "particle" or not is_open)
 
 
-def _checked_against_prior(state: _State) -> Candidate:
-    """Doubt a reference whose path finds less mass than the path from the prior did."""
-    candidate, found = state.candidate, state.fit and state.fit.prior_log_evidence
-    assert candidate is not None
-    if found is None or candidate.spec.reference is None:
+def _with_doubts(candidate: Candidate, fit: ReferenceFit | None) -> Candidate:
+    """Doubt a reference that did not settle, or that finds less mass than the prior's path did."""
+    if fit is None or candidate.spec.reference is None:
         return candidate
-    shortfall = found - candidate.log_evidence
-    if not shortfall > _ROUGH_EVIDENCE + 3 * candidate.log_evidence_error:
+    message, shortfall = fit.doubt, (fit.prior_log_evidence or -math.inf) - candidate.log_evidence
+    if shortfall > _ROUGH_EVIDENCE + 3 * candidate.log_evidence_error:
+        message = (
+            f"Tempering from the prior found a log evidence that is higher by {shortfall:.2g}, so "
+            'the fitted reference misses some of the mass. Run again with reference="prior".'
+        )
+    if message is None:
         return candidate
-    message = (
-        f"Tempering from the prior found a log evidence that is higher by {shortfall:.2g}, so the "
-        "fitted reference misses some of the posterior's mass."
-    )
     doubts = (*candidate.spec.schedule.doubts, ("reference_incomplete", message))
     return candidate._replace(spec=candidate.spec.but(doubts=doubts))
 

@@ -65,7 +65,7 @@ def explore(
     may_temper = size <= search.FEW_DIMENSIONS and count >= 128
     if not (may_temper or len(space.discrete) or len(modes) > 1):
         level, spread = _log_weights(rng, density, fitted)
-        if spread > _POOR_START and (linear := approximate(rng, density, scan.prior, effort, 0.25)):
+        if spread > _POOR_START and (linear := approximate(rng, density, scan.prior, effort, 0.35)):
             other = _around(rng, density, [Mode(linear, 0.0)])
             if _log_weights(rng, density, other)[0] > level:
                 fitted, modes = other, []

@@ -105,9 +105,10 @@ def find_modes(
     masses = summits.values + np.log(summits.widths).sum(axis=1)
     waiting = np.argsort(-masses)[: np.isfinite(masses).sum()]
     modes, failures = list(known), 0
+    most_failures = _MOST_FAILURES if density.size <= FEW_DIMENSIONS else 1
     for mode in known:
         waiting = _beyond_a_valley(density, summits, waiting, mode, prior)
-    while len(waiting) and len(modes) < _MOST_MODES and failures < _MOST_FAILURES:
+    while len(waiting) and len(modes) < _MOST_MODES and failures < most_failures:
         first, waiting = waiting[0], waiting[1:]
         if modes:
             heaviest = max(mode.log_mass for mode in modes)

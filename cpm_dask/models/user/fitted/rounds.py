@@ -12,6 +12,8 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.models.reference.fitting.mixture import fit_reference
+from cpm_dask.models.reference.mixture import Component
+from cpm_dask.models.reference.warps import drivers_of
 from cpm_dask.models.user.fitted import exploration
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, find_modes
 from cpm_dask.models.user.fitted.path import Fitted, draw_reference, particles_at, weigh
@@ -34,6 +36,11 @@ _PATIENCE = 3
 _MOST_ROUNDS = 40
 _MOST_VALUES = 2**21
 _SNAPSHOTS = 6
+_WIDENING = 1.15
+_UNSETTLED = (
+    "The adaptation ended while its particles were still drifting, so the reference may lie away "
+    "from the posterior's mass. Run again with a larger budget."
+)
 _NO_CONSTANT = "the constant that the joint prior's log_density leaves out could not be estimated"
 
 
@@ -53,6 +60,8 @@ class Rounds:
     efficiencies: list[float] = field(default_factory=list)
     #: The points of earlier rounds, with weights that sum to each round's effective size.
     draws: list[tuple[Floats, Floats]] = field(default_factory=list)
+    #: For each round of MCMC, the quartiles of the population's coordinates.
+    quartiles: list[Floats] = field(default_factory=list)
 
 
 def improve_reference(
@@ -152,9 +161,18 @@ def _refit(
         modes=modes if len(modes) > 1 else None,
         may_split=size <= FEW_DIMENSIONS and sample.scores is None,
     )
+    if not state.draws:
+        reference = reference._replace(components=tuple(map(_widened, reference.components)))
     floor = density.floor(np.vstack([modes, points]) if len(modes) > 1 else points)
     state.fitted = Fitted(reference, floor, fitted.example)
     return True
+
+
+def _widened(component: Component) -> Component:
+    """MCMC spreads slowly along a funnel, so a fit to its population is too narrow there."""
+    scales = component.linear.scales.copy()
+    scales[drivers_of(component.warps)] *= _WIDENING
+    return component._replace(linear=component.linear._replace(scales=scales))
 
 
 def _move_population(
@@ -182,6 +200,7 @@ def _move_population(
             stage, snapshots, worth = stage._replace(steps=2 * stage.steps), snapshots[-1:], 0.0
     kept = snapshots[1 + len(snapshots) // 4 :]
     points = rng.permutation(np.concatenate(kept))[: _MOST_VALUES // snapshots[0].shape[1]]
+    state.quartiles.append(np.quantile(points[:, : density.size], [0.25, 0.5, 0.75], axis=0))
     return points, len(particles) * (1 + worth * (len(kept) - 1) / len(snapshots))
 
 
@@ -230,4 +249,14 @@ def _finish(
         fitted = fitted._replace(prior_constant=constant)
     # The prior's own draws do better only where the data say very little.
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
-    return ReferenceFit(None, fitted, not is_worse, found.log_evidence)
+    doubt = _UNSETTLED if fitted.efficiency < _FAIR / 3 and _is_drifting(state) else None
+    return ReferenceFit(None, fitted, not is_worse, found.log_evidence, doubt=doubt)
+
+
+def _is_drifting(state: Rounds) -> bool:
+    """Whether some coordinate's median moved, over the last two rounds, by more than chance."""
+    if len(state.quartiles) < 2 or state.population is None:
+        return True
+    (low, middle, high), earlier = state.quartiles[-1], state.quartiles[-3:][0][1]
+    noise = 1.3 / math.sqrt(len(state.population))  # In interquartile ranges.
+    return bool((np.abs(middle - earlier) > (0.25 + 4 * noise) * (high - low)).any())

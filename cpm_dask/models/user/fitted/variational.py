@@ -14,8 +14,10 @@ from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.adaptation.effort import Effort
 
-_MOST_ITERATIONS = 60
-_STRIDES = np.array([0.0, 0.05, 0.25, 1.0, 2.0, 4.0])
+_MOST_ITERATIONS = 200
+_WINDOW = 4
+_MOMENTUM = 0.85
+_STRIDES = np.array([0.0, 0.05, 0.25, 0.6, 1.0, 2.0])
 _TRIAL_POINTS = 48
 #: The most that an sd may grow in one iteration.
 _GROWTH = 2.5
@@ -28,6 +30,7 @@ def approximate(
     size, limit = density.size, effort.used + share
     linear = from_covariance(prior.centre, np.diag(np.square(prior.spreads / 30)))
     bounds: list[float] = []
+    centres: list[Floats] = []
     while len(bounds) < _MOST_ITERATIONS and (len(bounds) < 3 or effort.used < limit):
         white = rng.standard_normal((size + size // 3 + 16, size))
         white -= white.mean(axis=0)
@@ -48,12 +51,19 @@ def approximate(
         levels = _typical(density.log_density(trials.reshape(-1, size), floor))
         if levels.max() == -np.inf:
             return None
-        linear = from_covariance(
-            linear.centre + _STRIDES[levels.argmax()] * step, factor.T @ factor
-        )
-        bounds.append(float(levels.max()) + linear.log_volume)
-        if len(bounds) >= 8 and np.mean(bounds[-4:]) < np.mean(bounds[-8:-4]) + 1:
-            break
+        centre = linear.centre + _STRIDES[levels.argmax()] * step
+        bound = float(levels.max()) + np.linalg.slogdet(factor)[1]
+        centres.append(centre)
+        bounds.append(bound)
+        if len(bounds) >= 2 * _WINDOW:
+            spreads = np.linalg.norm(factor, axis=0)
+            recent, earlier = np.split(np.array(centres[: -2 * _WINDOW - 1 : -1]), 2)
+            if (np.abs(recent.mean(axis=0) - earlier.mean(axis=0)) < spreads).all():
+                return from_covariance(centre, factor.T @ factor)
+        # Momentum, for the crawl along a curved ridge; but not while the bound is still leaping.
+        if len(bounds) > 2 and abs(bound - bounds[-2]) < size / 3:
+            centre = centre + _MOMENTUM * (centre - centres[-2])
+        linear = from_covariance(centre, factor.T @ factor)
     return linear
 
 
