@@ -62,6 +62,8 @@ class ReferenceFit(NamedTuple):
     obstacle: str | None = None
     #: Why the reference may miss some of the posterior, and what to do.
     doubt: str | None = None
+    #: Whether it fits so poorly that only well-mixing moves can make up for it.
+    needs_mixing: bool = False
 
 
 class Target(Protocol):

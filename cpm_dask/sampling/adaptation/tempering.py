@@ -51,6 +51,8 @@ class TemperedRun(NamedTuple):
     log_evidence: float
     reweighting_gain: float
     seconds_per_move: float
+    #: Whether the moves at temperature 1 brought every correlation down to ζ₀.
+    has_mixed: bool
 
 
 def temper(
@@ -72,6 +74,7 @@ def temper(
         particles = particles[np.arange(count) % len(particles)]
     stages: list[Stage] = []
     temperature, gain, moving, moves = start.temperature, 0.0, 0.0, 0
+    has_mixed = True
     log_evidence = math.log(start.acceptance) + start.temperature * start.log_bound
     # Where the start does not reject them, impossible draws have been left out all the same.
     log_evidence += math.log(start.possible_share)
@@ -94,7 +97,7 @@ def temper(
         gain += float(np.var(scale * particles[:, LOG_LIKELIHOOD]))
         stage = Stage(temperature, 1, target.fit_proposal(rng, particles, temperature))
         began = time.perf_counter()
-        steps = _move_until_mixed(
+        steps, has_mixed = _move_until_mixed(
             rng, target, particles, stage, choices.adapt_correlation, most_steps
         )
         spent = time.perf_counter() - began
@@ -103,7 +106,7 @@ def temper(
         share = max(deadline - time.perf_counter(), seconds / 4) / (_TEMPERATURES_AHEAD * spent)
         if share < 1 and temperature < 1:
             count = max(int(count * share), min(count, FEWEST_PARTICLES))
-    return TemperedRun(start, stages, particles, log_evidence, gain, moving / moves)
+    return TemperedRun(start, stages, particles, log_evidence, gain, moving / moves, has_mixed)
 
 
 def choices_for(target: Target, settings: Settings) -> Defaults:
@@ -212,8 +215,11 @@ def _move_until_mixed(
     stage: Stage,
     correlation: float,
     most_steps: int,
-) -> int:
-    """Count the steps until no statistic remembers its start, or further ones stop helping."""
+) -> tuple[int, bool]:
+    """Count the steps until no statistic remembers its start, or further ones stop helping.
+
+    Also returns whether it was the first of these.
+    """
     before = _squashed(target, particles)
     spreads = before.std(axis=0)
     # A statistic that is constant has no correlation, and is left out.
@@ -231,7 +237,7 @@ def _move_until_mixed(
             waiting &= history[steps // 2 - 1] - history[-1] > 0.002
         if not waiting.any():
             break
-    return steps
+    return steps, bool((history[-1] <= correlation).all())
 
 
 def _squashed(target: Target, particles: Particles) -> Floats:

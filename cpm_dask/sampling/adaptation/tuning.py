@@ -24,6 +24,7 @@ from cpm_dask.sampling.adaptation.executor import Executor, LocalExecutor
 from cpm_dask.sampling.adaptation.pair_size import size_pairs
 from cpm_dask.sampling.adaptation.tempering import (
     FEWEST_PARTICLES,
+    MOST_STEPS,
     choices_for,
     first_spec,
     require_room,
@@ -45,6 +46,11 @@ from cpm_dask.settings import Options, Settings
 _TYPICAL_MOVES = 60
 #: Algorithm 1's log evidence is rough, but seldom too high by this much.
 _ROUGH_EVIDENCE = 2.0
+_CALLS_FOR_A_STEP, _LONGEST_MOVE = 40_000, 2048
+_NOT_MIXING = (
+    "The reference fits poorly, and the moves are too slow to find what it may have missed. Run "
+    "again with ten times the budget, or give the model a gradient."
+)
 
 
 class _State(NamedTuple):
@@ -118,8 +124,15 @@ def _first_candidate(
         choices = choices._replace(adapt_particles=min(count, choices.adapt_particles))
         seconds = effort.seconds(share)
     effort.report("choosing temperatures", 0.0)
-    run = temper(rng, target, choices, seconds)
+    most_steps = MOST_STEPS
+    if reference is not None:  # The path is short, so an ample allowance can buy long moves.
+        most_steps = min(
+            max(most_steps, effort.affordable(1.0) // _CALLS_FOR_A_STEP), _LONGEST_MOVE
+        )
+    run = temper(rng, target, choices, seconds, most_steps=most_steps)
     spec = first_spec(rng, target, given, choices, run, reference)
+    if fit and reference is not None and fit.needs_mixing and not run.has_mixed:
+        spec = spec.but(doubts=(("reference_incomplete", _NOT_MIXING),))
     # With N and the window given there is nothing to tune, and the schedule is Algorithm 1's.
     is_open = None in (given.particles, given.burn_in, given.length, given.lag)
     cost = Cost(*[max(run.seconds_per_move, effort.call_seconds)] * 2)
@@ -136,7 +149,7 @@ def _with_doubts(candidate: Candidate, fit: ReferenceFit | None) -> Candidate:
             f"Tempering from the prior found a log evidence that is higher by {shortfall:.2g}, so "
             'the fitted reference misses some of the mass. Run again with reference="prior".'
         )
-    if message is None:
+    if message is None or "reference_incomplete" in dict(candidate.spec.schedule.doubts):
         return candidate
     doubts = (*candidate.spec.schedule.doubts, ("reference_incomplete", message))
     return candidate._replace(spec=candidate.spec.but(doubts=doubts))

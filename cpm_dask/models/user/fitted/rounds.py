@@ -33,6 +33,11 @@ _GOOD_ENOUGH, _FAIR = 0.75, 0.15
 _HEAVY_TAIL = 0.5
 #: The rounds end once this many in a row have not raised the effective share by a tenth.
 _PATIENCE = 3
+#: A weight of up to this many times the mean does no harm.
+_TAME = 8.0
+_LEANING = 0.6
+#: While calls are cheap and some weights are not tame, the draws double up to this many times.
+_DOUBLINGS = 4
 _MOST_ROUNDS = 40
 _MOST_VALUES = 2**21
 _SNAPSHOTS = 6
@@ -85,26 +90,28 @@ def improve_reference(
 def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effort) -> bool:
     """Record how the reference did. Returns whether to try for a better one."""
     weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
-    efficiency, earlier = effective / len(draws), state.best.efficiency
+    # One outlier must not decide between two references, for a larger round sees more of them.
+    capped = np.minimum(weights, max(_TAME * weights.mean(), np.sort(weights)[-4]))
+    efficiency, earlier = weigh(np.log(capped))[1] / len(draws), state.best.efficiency
+    efficiency *= float(capped.sum()) / max(effective, 1e-300)
     is_direct = efficiency > _FAIR and _tail_index(weights) < _HEAVY_TAIL
     state.fitted = state.fitted._replace(efficiency=efficiency, is_direct=is_direct)
-    state.efficiencies.append(efficiency)
+    history = state.efficiencies = [*state.efficiencies, efficiency]
     # An early reference is too narrow, which flatters it. So a later one need not quite match it.
-    if efficiency > 0.8 * earlier or earlier < _FAIR / 3:
+    if efficiency > 0.75 * earlier or earlier < _FAIR / 3:
         state.best = state.fitted
-    if (
-        earlier > _FAIR
-        and weights.max() > 0.3 * effective
-        and _add_mode(density, state, draws, effort)
-    ):
+    has_outlier = earlier > _FAIR and weights.max() > 0.1 * effective
+    if has_outlier and _add_mode(density, state, draws, effort):
         return True
-    history = state.efficiencies
-    if efficiency > _GOOD_ENOUGH:
-        return len(history) == 1 and len(state.fitted.reference.components) > 1
+    if len(history) == 1 and len(state.fitted.reference.components) > 1:
+        return True  # The first refit drops needless components.
+    is_tame = weights.max() < _TAME * weights.mean()
+    if not (is_tame or effort.is_frugal) and effort.used < 0.5 and len(state.draws) < _DOUBLINGS:
+        return len(history) <= _MOST_ROUNDS
     patience = _PATIENCE if max(history) > _FAIR / 3 else 4 * _PATIENCE
     has_stalled = max(history[-patience:]) < 1.1 * max(history[:-patience], default=0.0)
     is_spent = effort.used > (0.6 if earlier > 0.4 else 0.9 if earlier > _FAIR else 1.3)
-    return not (has_stalled or is_spent or len(history) > _MOST_ROUNDS)
+    return not (efficiency > _GOOD_ENOUGH or has_stalled or is_spent or len(history) > _MOST_ROUNDS)
 
 
 def _tail_index(weights: Floats) -> float:
@@ -141,6 +148,9 @@ def _refit(
     weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
     limit = min(_MOST_VALUES // draws.shape[1], effort.affordable(0.15))
     if fitted.efficiency > _FAIR or (state.draws and fitted.efficiency > _FAIR / 3):
+        # Leaning towards large weights fits where the reference is too light, which costs most.
+        leaning = np.clip(weights / weights.mean(), 1.0, _TAME) ** _LEANING
+        weights = weigh(np.log(weights * leaning))[0]
         rows = weights > 1e-6
         state.draws.append((density.points(draws[rows, VALUES]), weights[rows]))
         points, weights = (np.concatenate(parts) for parts in zip(*state.draws, strict=True))
@@ -249,8 +259,9 @@ def _finish(
         fitted = fitted._replace(prior_constant=constant)
     # The prior's own draws do better only where the data say very little.
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
-    doubt = _UNSETTLED if fitted.efficiency < _FAIR / 3 and _is_drifting(state) else None
-    return ReferenceFit(None, fitted, not is_worse, found.log_evidence, doubt=doubt)
+    is_poor = fitted.efficiency < _FAIR / 3
+    doubt = _UNSETTLED if is_poor and _is_drifting(state) else None
+    return ReferenceFit(None, fitted, not is_worse, found.log_evidence, None, doubt, is_poor)
 
 
 def _is_drifting(state: Rounds) -> bool:
