@@ -51,6 +51,8 @@ def size_pairs(
     length = max(10 * max(burn_in, 1), is_pimh * (batch // schedule.particles - 1))
     if given.length is not None:
         length = given.length
+    elif target_mcse is not None and is_pimh and batch == 1 and given.burn_in is None:
+        length //= 2  # Calls are slow and the count is open, so more pairs fill more lanes.
     elif effort.has_budget:
         schedule, length = _fill_time(spec, length, cost, given, effort)
     length = max(min(length, given.max_steps or MAX_STEPS), given.burn_in or 0)

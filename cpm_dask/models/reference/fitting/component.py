@@ -18,6 +18,7 @@ _HEAVY_SHARES = (LEAST_HEAVY_SHARE, 0.15, 0.4, 0.7, 0.95)
 _MOST_LAYERS = 3
 _WARP_VALUES = 2**18
 _FEWEST_FOR_WARPS = 48
+_FEW_DIMENSIONS = 24
 
 
 class Sample(NamedTuple):
@@ -47,6 +48,18 @@ def fit_component(
     sample: Sample, earlier: Component | None = None, *, warped: bool = True
 ) -> Component:
     """One component. A fit to scores starts from the drivers of the `earlier` one."""
+    component = _fit(sample, earlier, warped)
+    if sample.scores is None or not warped or sample.size > _FEW_DIMENSIONS:
+        return component
+    # Scores mislead where the target is not smooth. Half of the points judge between the two ways.
+    count = len(sample.points)
+    half, held_out = sample.part(np.arange(count // 2)), sample.points[count // 2 :]
+    plain = _fit(half._replace(scores=None), None, warped)
+    is_worse = plain.log_density(held_out).mean() > component.log_density(held_out).mean()
+    return _fit(sample._replace(scores=None), None, warped) if is_worse else component
+
+
+def _fit(sample: Sample, earlier: Component | None, warped: bool) -> Component:
     poll()
     size, effective, scores = sample.size, max(sample.effective, 1.0), sample.scores
     if scores is not None and (len(scores) < size + 8 or not np.isfinite(scores).all()):

@@ -34,18 +34,20 @@ def fit_conditional(z: Floats, effective: float) -> Conditional | None:
         poll()
         trials = []
         for driver in _promising_drivers(y, linear, drivers, effective):
-            warp, coefficients = _regress(z, [*drivers, driver], effective, iterations=0)
+            warp, coefficients = regress(z, [*drivers, driver], effective, iterations=0)
             score = log_density_under(warp, z, effective) - coefficients / effective
             trials.append((score, driver, warp))
-        score, driver, warp = max(trials, default=(-math.inf, 0, best), key=lambda t: t[0])
-        if warp is None or not score > reached + WORTHWHILE_GAIN:
+        if not trials:
+            break
+        score, driver, warp = max(trials, key=lambda trial: trial[0])
+        if not score > reached + WORTHWHILE_GAIN:
             break
         best, reached, drivers = warp, score, [*drivers, driver]
         y = warp.inverse(z)[0]
         linear = fit_linear(y, effective)
     if best is None:
         return None
-    polished, coefficients = _regress(z, drivers, effective, iterations=12)
+    polished, coefficients = regress(z, drivers, effective, iterations=12)
     return (
         polished
         if log_density_under(polished, z, effective) - coefficients / effective > reached
@@ -76,7 +78,7 @@ def _promising_drivers(y: Floats, linear: Linear, taken: list[int], effective: f
     return sorted({driver for gains, driver in candidates if gains[driver] > threshold})
 
 
-def _regress(
+def regress(
     z: Floats, drivers: list[int], effective: float, iterations: int
 ) -> tuple[Conditional, float]:
     """The conditional warp on these drivers, and a count of its free coefficients."""

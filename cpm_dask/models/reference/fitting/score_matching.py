@@ -15,11 +15,11 @@ from cpm_dask.models.reference.fitting.common import (
     MOST_DRIVERS,
     WORTHWHILE_GAIN,
     bounded_scores,
-    fit_basis,
     normal_fit,
     orthonormal,
     scale_units,
 )
+from cpm_dask.models.reference.fitting.maximum_likelihood import regress
 from cpm_dask.models.reference.linear import Linear, match_scores
 from cpm_dask.models.reference.warps import Conditional
 from cpm_dask.numerics.arrays import Floats
@@ -27,6 +27,7 @@ from cpm_dask.numerics.cancellation import poll
 
 #: A point whose squared misfit is this many times the median counts for half.
 _OUTLIER = 3.0
+_START_POINTS = 1024
 _DRIVER_BUDGET = 1500  # Drivers × dimensions.
 
 
@@ -70,12 +71,15 @@ def _fit(z: Floats, scores: Floats, drivers: list[int], effective: float, rounds
     poll()
     count, others = len(scores), np.delete(np.arange(z.shape[1]), drivers)
     values, scores = z[:count, others], scores[:, others]
-    basis = fit_basis(z, drivers, min(6.0 * count, 2 * effective)) if drivers else None
-    features, change = np.ones((count, 1)), np.ones((1, 1))
-    if basis is not None:
-        features, change = orthonormal(basis.features(z[:count]), np.ones(count))
-    means, tilts = np.zeros((2, features.shape[1], len(others)))
-    means[: 1 + len(drivers)] = features[:, : 1 + len(drivers)].T @ values / count
+    basis, features, change = None, np.ones((count, 1)), np.ones((1, 1))
+    means, tilts = np.zeros((2, 1, len(others)))
+    if drivers:  # The points alone give a start, with whatever stands out from their noise.
+        basis, *start = regress(
+            z[: max(count, _START_POINTS)], drivers, min(effective, 3 * count), 0
+        )[0]
+        raw = basis.features(z[:count])
+        features, change = orthonormal(raw, np.ones(count))
+        means, tilts = (features.T @ (raw @ part[:, others]) / count for part in start)
     weights = np.ones(count)
     for turn in range(rounds + 1):
         spreads = np.exp(features @ tilts)

@@ -100,14 +100,14 @@ def find_modes(
     began = effort.used
     if not len(starts) or 3 * calls_for_hessian(density) > effort.affordable(1.0):
         return []
-    iterations = 60 if density.posterior.gradient is None else 200
+    iterations = 200 if density.has_cheap_gradient else 30 if effort.is_frugal else 60
     summits = climb(density, starts, prior, iterations, lambda: effort.used > (began + limit) / 2)
     masses = summits.values + np.log(summits.widths).sum(axis=1)
     waiting = np.argsort(-masses)[: np.isfinite(masses).sum()]
     modes, failures = list(known), 0
     most_failures = _MOST_FAILURES if density.size <= FEW_DIMENSIONS else 1
-    for mode in known:
-        waiting = _beyond_a_valley(density, summits, waiting, mode, prior)
+    for other in known:
+        waiting = _beyond_a_valley(density, summits, waiting, other, prior)
     while len(waiting) and len(modes) < _MOST_MODES and failures < most_failures:
         first, waiting = waiting[0], waiting[1:]
         if modes:
@@ -139,7 +139,7 @@ def _beyond_a_valley(
     """Those of the summits that do not simply lie on this mode's slope."""
     rows = rows[np.square(mode.linear.inverse(summits.points[rows])).sum(axis=1) > 1]
     if not len(rows):
-        return rows
+        return np.asarray(rows)
     points = summits.points[rows]
     between = points + _WAYPOINTS[:, None, None] * (mode.linear.centre - points)
     floor = np.tile(prior.floor(density.prior(points)[1]), len(_WAYPOINTS))

@@ -8,13 +8,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
 
 _MEMORY = 12
 _STRIDES = np.array([1.0, 2.5, 0.3, 0.03])
-_TOLERANCE = 2e-3
+_TOLERANCE = 0.01
 _NARROWEST = 1e-10
 _BLOCK_VALUES = 2**21
 
@@ -26,9 +27,9 @@ class PriorRange(NamedTuple):
     spreads: Floats
     log_density: float
 
-    def floor(self, log_prior: Floats) -> Floats:
+    def floor(self, log_prior: ArrayLike) -> Floats:
         """How low the log prior may fall in one step. Data can lead far from a prior, by stages."""
-        deficit = np.maximum(self.log_density - log_prior, 0)
+        deficit = np.maximum(self.log_density - np.asarray(log_prior), 0)
         return np.asarray(self.log_density - 2 * deficit - 30 - len(self.centre))
 
 

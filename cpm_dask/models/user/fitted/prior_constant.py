@@ -18,7 +18,7 @@ from numpy.random import Generator
 from cpm_dask.models.reference.fitting.mixture import fit_reference
 from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.user.unconstrained import Unconstrained
-from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 
 _FITTED_DRAWS = 8192
@@ -41,7 +41,7 @@ class PriorConstant(NamedTuple):
     ) -> Floats:
         """The logs of `sweeps` independent estimates, each from `count` draws of either law."""
         block = max(64, _BLOCK_VALUES // density.posterior.space.width)
-        terms, successes, trials = [], [], 0
+        terms, successes, trials = list[Floats](), list[Integers](), 0
         for start in range(0, sweeps * count, block):
             ratios = _at_prior_draws(rng, density, self.law, min(block, sweeps * count - start))
             terms.append(np.exp(np.minimum(self.log_level - ratios, 0)))
