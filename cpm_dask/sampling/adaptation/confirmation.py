@@ -56,6 +56,8 @@ def confirm(candidate: Candidate, given: Settings, effort: Effort) -> Candidate:
     # Final moves do not change Z. A few of them show what they cost.
     few = min(schedule.final_moves, max(schedule.final_steps, schedule.final_moves // 8))
     trials, sweeps = [spec.but(final_moves=few), finer.but(final_moves=0)], _SWEEPS
+    if effort.is_frugal and schedule.steps and spec.reference is not None:
+        sweeps //= 2
     if effort.has_budget:
         seconds = sum(cost.step_seconds(trial.schedule) for trial in trials)
         affordable = effort.seconds(0.12) * executor.lanes() / seconds

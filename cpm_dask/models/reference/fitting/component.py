@@ -56,6 +56,7 @@ def fit_component(
     half, held_out = sample.part(np.arange(count // 2)), sample.points[count // 2 :]
     plain = _fit(half._replace(scores=None), None, warped)
     is_worse = plain.log_density(held_out).mean() > component.log_density(held_out).mean()
+    is_worse &= sample.effective > 20 * sample.size  # Or else the halves are too alike to judge.
     return _fit(sample._replace(scores=None), None, warped) if is_worse else component
 
 

@@ -27,20 +27,19 @@ def fit_reference(
     sample: Sample,
     start: Reference | None = None,
     *,
-    modes: Floats | None = None,
     may_split: bool = True,
 ) -> Reference:
     """Fit afresh, or improve on `start`.
 
-    A component that the sample has no need of is dropped, unless it holds one of the `modes`. One
-    that gets too few points is kept as it was.
+    A component that the sample has no need of is dropped, and one that gets too few points is kept
+    as it was. A single warped component replaces several if it does as well.
     """
     count, fewest = len(sample.points), 2 * sample.size + 12
     earlier: list[Component | None] = [None] if start is None else list(start.components)
     groups = [np.arange(count)]
     if start is not None and len(earlier) > 1:
         parts = start.log_parts(sample.points)
-        kept = _needed(parts, start, modes)
+        kept = _needed(parts, start)
         labels = choose(parts[kept], rng.random(count))
         groups = [np.flatnonzero(labels == number) for number in range(len(kept))]
         earlier = [earlier[number] for number in kept]
@@ -61,12 +60,20 @@ def fit_reference(
                 components.append(second)
                 groups.append(rows[is_second])
                 break
-    return mixture_of(np.array([len(rows) for rows in groups]) / count, components)
+    fitted = mixture_of(np.array([len(rows) for rows in groups]) / count, components)
+    if start is None or len(start.components) == 1 or len(components) == 1:
+        return fitted
+    whole, search = fit_component(sample), sample.points[:_SEARCH_POINTS]
+    width = search.shape[1]
+    overfit = (len(components) - 1) * (width + 1) * (width + 2) / (2 * sample.effective)
+    gain = float((fitted.log_density(search) - whole.log_density(search)).mean())
+    return (
+        fitted if gain > _WORTHWHILE_GAIN + min(overfit, 3.0) else mixture_of(np.ones(1), [whole])
+    )
 
 
-def _needed(parts: Floats, start: Reference, modes: Floats | None) -> list[int]:
-    """The components that hold a mode, or without which the points would be clearly less likely."""
-    homes = set() if modes is None or not len(modes) else set(start.log_parts(modes).argmax(axis=0))
+def _needed(parts: Floats, start: Reference) -> list[int]:
+    """The components without which the points would be clearly less likely."""
     parts = parts[:, : 4 * _SEARCH_POINTS]
     shares = np.exp(parts - log_sum(parts)).mean(axis=1) + 1e-12
     parts = parts + np.log(shares / start.weights)[:, None]
@@ -77,7 +84,7 @@ def _needed(parts: Floats, start: Reference, modes: Floats | None) -> list[int]:
 
     for number in np.argsort(shares)[:-1].tolist():
         rest = [other for other in kept if other != number]
-        if number not in homes and mean_log_density(rest) > mean_log_density(kept) - _NEEDLESS:
+        if mean_log_density(rest) > mean_log_density(kept) - _NEEDLESS:
             kept = rest
     return kept
 

@@ -40,6 +40,8 @@ class _Fit(NamedTuple):
     y: Floats
     scores: Floats
     log_density: float
+    #: The median squared misfit, allowing for the coefficients that were fitted.
+    misfit: float
 
 
 def match_conditional(
@@ -54,7 +56,10 @@ def match_conditional(
             for driver in _promising_drivers(best, size)
         ]
         trial = max(trials, key=lambda fit: fit.log_density, default=best)
-        if not trial.log_density > best.log_density + 3 * WORTHWHILE_GAIN + 20 / effective:
+        gain = trial.log_density - best.log_density
+        # A narrow population hardly feels a curve, but its scores do.
+        is_clear = gain > 0 and trial.misfit < 0.88 * best.misfit - 0.1
+        if not (is_clear or gain > 3 * WORTHWHILE_GAIN + 20 / effective):
             break
         best = trial
     return _fit(z, scores, best.drivers, effective, rounds=5).warp if best.drivers else None
@@ -100,7 +105,8 @@ def _fit(z: Floats, scores: Floats, drivers: list[int], effective: float, rounds
     squares = np.square(linear.inverse(all_y[:, others])).sum(axis=1)
     squares = np.minimum(squares, 3 * np.median(squares) + 20)
     log_density -= float(squares.mean()) / 2 + linear.log_volume
-    return _Fit(drivers, warp, linear, y, pulled, log_density)
+    typical = float(np.median(np.square(misfit).sum(axis=1))) / max(1 - len(means) / count, 0.1)
+    return _Fit(drivers, warp, linear, y, pulled, log_density, typical)
 
 
 def _descend(

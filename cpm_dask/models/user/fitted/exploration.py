@@ -65,7 +65,9 @@ def explore(
     may_temper = size <= search.FEW_DIMENSIONS and count >= 128
     if not (may_temper or len(space.discrete) or len(modes) > 1):
         level, spread = _log_weights(rng, density, fitted)
-        if spread > _POOR_START and (linear := approximate(rng, density, scan.prior, effort, 0.35)):
+        # With few dimensions the mode is a fair start, whatever the spread.
+        is_poor = spread > _POOR_START and (fitted is None or size > search.FEW_DIMENSIONS)
+        if is_poor and (linear := approximate(rng, density, scan.prior, effort, 0.35)):
             other = _around(rng, density, [Mode(linear, 0.0)])
             if _log_weights(rng, density, other)[0] > level:
                 fitted, modes = other, []
@@ -120,7 +122,7 @@ def missed_modes(reference: Reference, log_mass: float, modes: list[Mode]) -> li
     return [
         mode
         for mode in modes
-        if mode.value - reference.log_density(mode.linear.centre[None])[0] > log_mass + 1
+        if mode.value - reference.log_density(mode.linear.centre[None])[0] > log_mass + 1.5
         and mode.log_mass > log_mass - 20
     ]
 

@@ -105,7 +105,11 @@ def find_modes(
     masses = summits.values + np.log(summits.widths).sum(axis=1)
     waiting = np.argsort(-masses)[: np.isfinite(masses).sum()]
     modes, failures = list(known), 0
-    most_failures = _MOST_FAILURES if density.size <= FEW_DIMENSIONS else 1
+    most_failures = (
+        _MOST_FAILURES
+        if density.size <= FEW_DIMENSIONS and not effort.is_frugal
+        else 1 + effort.is_frugal
+    )
     for other in known:
         waiting = _beyond_a_valley(density, summits, waiting, other, prior)
     while len(waiting) and len(modes) < _MOST_MODES and failures < most_failures:
@@ -114,7 +118,9 @@ def find_modes(
             heaviest = max(mode.log_mass for mode in modes)
             if effort.used > limit or masses[first] < heaviest - _NEGLIGIBLE - 4 * density.size:
                 break
-        point, value, widths = (field[first] for field in summits)
+            if effort.is_frugal and not summits.is_level[first]:
+                continue
+        point, value, widths = (field[first] for field in summits[:3])
         floor = float(prior.floor(density.prior(point[None])[1])[0])
         mode = find_mode(density, point, value, widths, floor, lambda: effort.used > limit + 0.1)
         if mode is None or any(_is_same(mode, other) for other in modes):

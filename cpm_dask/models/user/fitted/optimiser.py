@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpm_dask.models.user.unconstrained import Unconstrained
-from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.arrays import Floats, Mask
 
 _MEMORY = 12
 _STRIDES = np.array([1.0, 2.5, 0.3, 0.03])
@@ -39,6 +39,8 @@ class Summits(NamedTuple):
     points: Floats
     values: Floats
     widths: Floats
+    #: Whether each had stopped rising.
+    is_level: Mask
 
 
 def _along_axes(density: Unconstrained, points: Floats, steps: Floats, floor: Floats) -> Floats:
@@ -65,7 +67,10 @@ def climb(
     count, size = starts.shape
     has_gradient = density.posterior.gradient is not None
     result = Summits(
-        starts.copy(), density.log_density(starts, -np.inf), np.tile(prior.spreads / 8, (count, 1))
+        starts.copy(),
+        density.log_density(starts, -np.inf),
+        np.tile(prior.spreads / 8, (count, 1)),
+        np.ones(count, bool),
     )
     active = np.flatnonzero(result.values > -np.inf)
     trust, stalls = np.ones(count), np.zeros(count)
@@ -74,7 +79,7 @@ def climb(
     for iteration in range(iterations):
         if not len(active) or should_stop():
             break
-        points, values, widths = (field[active] for field in result)
+        points, values, widths = (field[active] for field in result[:3])
         floor = prior.floor(density.prior(points)[1])
         if has_gradient:
             gradients = density.gradient(points, floor)
@@ -105,6 +110,7 @@ def climb(
         # A start that has run down the neck of a funnel would go on for ever.
         stalls[active[(result.widths[active] < _NARROWEST * prior.spreads).mean(axis=1) > 0.5]] = 3
         active = active[stalls[active] < 3]
+    result.is_level[active] = False
     return result
 
 

@@ -98,9 +98,9 @@ def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effor
     state.fitted = state.fitted._replace(efficiency=efficiency, is_direct=is_direct)
     history = state.efficiencies = [*state.efficiencies, efficiency]
     # An early reference is too narrow, which flatters it. So a later one need not quite match it.
-    if efficiency > 0.75 * earlier or earlier < _FAIR / 3:
+    if efficiency > (0.75 - 8 / math.sqrt(len(draws))) * earlier or earlier < _FAIR / 3:
         state.best = state.fitted
-    has_outlier = earlier > _FAIR and weights.max() > 0.1 * effective
+    has_outlier = earlier > _FAIR and weights.max() > max(0.1 * effective, 100 * weights.mean())
     if has_outlier and _add_mode(density, state, draws, effort):
         return True
     if len(history) == 1 and len(state.fitted.reference.components) > 1:
@@ -108,9 +108,12 @@ def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effor
     is_tame = weights.max() < _TAME * weights.mean()
     if not (is_tame or effort.is_frugal) and effort.used < 0.5 and len(state.draws) < _DOUBLINGS:
         return len(history) <= _MOST_ROUNDS
-    patience = _PATIENCE if max(history) > _FAIR / 3 else 4 * _PATIENCE
-    has_stalled = max(history[-patience:]) < 1.1 * max(history[:-patience], default=0.0)
-    is_spent = effort.used > (0.6 if earlier > 0.4 else 0.9 if earlier > _FAIR else 1.3)
+    # The first reference was not fitted to any draws, and a small round says little.
+    patience = _PATIENCE if earlier > 0.4 and len(draws) > 1000 else 3 * _PATIENCE
+    has_stalled = max(history[-patience:]) < 1.1 * max(history[1:-patience], default=0.0)
+    is_spent = effort.used > (
+        0.6 if state.best.is_direct and earlier > 0.5 else 0.9 if earlier > 0.25 else 1.3
+    )
     return not (efficiency > _GOOD_ENOUGH or has_stalled or is_spent or len(history) > _MOST_ROUNDS)
 
 
@@ -147,33 +150,36 @@ def _refit(
         return True
     weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
     limit = min(_MOST_VALUES // draws.shape[1], effort.affordable(0.15))
-    if fitted.efficiency > _FAIR or (state.draws and fitted.efficiency > _FAIR / 3):
-        # Leaning towards large weights fits where the reference is too light, which costs most.
-        leaning = np.clip(weights / weights.mean(), 1.0, _TAME) ** _LEANING
-        weights = weigh(np.log(weights * leaning))[0]
+    if fitted.efficiency > (_FAIR if state.draws or effective > 1000 else 2 * _FAIR):
+        state.size = max(state.size, min(2 * state.size, limit))
+        if effective > 500:  # Lean towards where the reference is too light, which costs most.
+            weights = weigh(
+                np.log(weights * np.clip(weights / weights.mean(), 1, _TAME) ** _LEANING)
+            )[0]
         rows = weights > 1e-6
         state.draws.append((density.points(draws[rows, VALUES]), weights[rows]))
         points, weights = (np.concatenate(parts) for parts in zip(*state.draws, strict=True))
+        if weights.sum() < 16 * size + 80 and state.size > len(draws):
+            return True  # Too few to improve on the reference that drew them.
         count = min(math.ceil(1.5 * weights.sum()), _MOST_VALUES // points.shape[1])
         points = points[rng.permutation(resample(rng, weights, count))]
         effective = count / 2  # Less than the weights say, for large ones repeat their points.
-        state.size = max(state.size, min(2 * state.size, limit))
     elif effective or state.population is not None:
         points, effective = _move_population(rng, density, state, draws, effort)
     else:
         return False
     sample = density.sample(points, effective, _scores(density, fitted, points, effective, effort))
-    modes = exploration.centres_of(state.found.modes, points.shape[1])
-    reference = fit_reference(
-        rng,
-        sample,
-        fitted.reference,
-        modes=modes if len(modes) > 1 else None,
-        may_split=size <= FEW_DIMENSIONS and sample.scores is None,
-    )
+    reference = fit_reference(rng, sample, fitted.reference, may_split=size <= FEW_DIMENSIONS)
     if not state.draws:
         reference = reference._replace(components=tuple(map(_widened, reference.components)))
-    floor = density.floor(np.vstack([modes, points]) if len(modes) > 1 else points)
+    if len(modes := state.found.modes) > 1 or len(fitted.reference.components) > 1:
+        # A light mode has few points or none, and must not be lost on that account.
+        potentials = draws[:, LOG_LIKELIHOOD]
+        level = float(np.logaddexp.reduce(potentials)) - math.log(len(potentials))
+        missed = exploration.missed_modes(reference, level, modes)
+        reference = exploration.with_modes(reference, level, missed)
+        points = np.vstack([exploration.centres_of(missed, points.shape[1]), points])
+    floor = density.floor(points)
     state.fitted = Fitted(reference, floor, fitted.example)
     return True
 
