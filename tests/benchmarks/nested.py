@@ -1,6 +1,7 @@
 """dynesty and nautilus on the suite's problems, each with 500 live points.
 
-That is dynesty's default and a quarter of nautilus's, which saves it time and calls.
+That is dynesty's default and a quarter of nautilus's, which saves it time and calls. From 10
+dimensions on, nautilus trains one network where its default is four, which saves most of its time.
 """
 
 import time
@@ -64,9 +65,8 @@ def nautilus_sampler(problem):
     def log_likelihood(x):
         return problem.log_likelihood({"x": x})
 
-    return nautilus.Sampler(
-        quantile, log_likelihood, size, n_live=LIVE_POINTS, vectorized=True, seed=1
-    )
+    options = {"n_live": LIVE_POINTS, "n_networks": 4 if size < 10 else 1, "vectorized": True}
+    return nautilus.Sampler(quantile, log_likelihood, size, seed=1, **options)
 
 
 def nautilus_evidence(problem, core_seconds, sampling_seconds=5):
