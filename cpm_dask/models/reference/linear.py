@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.rows import scale_and_shift, shift_and_scale
 
 #: The Kullback-Leibler divergence that may be lost by leaving directions out.
 _NEGLIGIBLE_DIVERGENCE = 0.01
@@ -36,7 +37,7 @@ class Linear(NamedTuple):
         if (matrix := self.inverse_root if inverse else self.root) is not None:
             return rows @ matrix
         if not len(self.stretches):
-            return rows.copy()
+            return rows
         excess = (1 / self.stretches if inverse else self.stretches) - 1
         product: Floats = (rows @ self.directions.T * excess) @ self.directions
         product += rows
@@ -44,14 +45,13 @@ class Linear(NamedTuple):
 
     def forward(self, white: Floats) -> Floats:
         """y, from white coordinates."""
-        y = self._times_root(white)
-        y *= self.scales
-        y += self.centre
-        return y
+        y = np.ascontiguousarray(self._times_root(white))
+        return scale_and_shift(y, self.scales, self.centre)
 
     def inverse(self, y: Floats) -> Floats:
         """The white coordinates of y."""
-        return self.white_step(y - self.centre)
+        standard = shift_and_scale(np.ascontiguousarray(y), self.centre, 1 / self.scales)
+        return self._times_root(standard, inverse=True)
 
     def white_step(self, step: Floats) -> Floats:
         """A step in y, as a step in white coordinates."""
@@ -75,6 +75,7 @@ def from_covariance(centre: Floats, covariance: Floats, scales: Floats | None = 
     if scales is None:
         scales = np.sqrt(np.diagonal(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+    centre = np.array(centre)  # Compiled code is given only its own kind of array.
     if not len(values):
         return Linear(centre, scales, vectors, values)
     typical = max(float(np.median(values)), _SMALLEST_EIGENVALUE)

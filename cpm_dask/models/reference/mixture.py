@@ -15,6 +15,7 @@ from cpm_dask.models.reference.linear import Linear
 from cpm_dask.models.reference.warps import Warp
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiled_random import new_streams, normals
+from cpm_dask.numerics.rows import sums_of_squares
 
 DEGREES = 3.0
 LEAST_HEAVY_SHARE = 0.05
@@ -22,11 +23,13 @@ LEAST_HEAVY_SHARE = 0.05
 
 def squared_norms(rows: Floats) -> Floats:
     """|row|² for each row."""
-    return np.asarray(np.einsum("nd,nd->n", rows, rows))
+    return sums_of_squares(np.ascontiguousarray(rows))
 
 
 def log_sum(parts: Floats) -> Floats:
     """log Σ exp over the first axis."""
+    if len(parts) == 1:
+        return np.array(parts[0])
     top = np.maximum(parts.max(axis=0), -1e308)
     return np.asarray(top + np.log(np.exp(parts - top).sum(axis=0)))
 

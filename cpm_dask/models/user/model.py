@@ -140,7 +140,8 @@ class Model(Target):
         batch = 4 * likelihood.batch_size if likelihood.vectorized else 1
         usual = Defaults(adapt_particles=count, adapt_correlation=0.5, batch_particles=batch)
         if self.posterior.is_costly:
-            return usual._replace(adapt_calls=4000 * (2 + self.posterior.space.free))
+            size = self.posterior.space.width
+            return usual._replace(adapt_calls=1500 * (2 + size) + 130 * size**2)
         return usual
 
     def improve_reference(self, rng: Generator, state: Any, *, is_required: bool) -> ReferenceFit:
@@ -177,7 +178,7 @@ class Model(Target):
         x = particles[:, VALUES]
         draws = self.posterior.space.unflatten(x)
         further = [function(draws).reshape(len(x), -1) for function in self._statistics.values()]
-        return np.hstack([x, *further])
+        return np.hstack([x, *further]) if further else x
 
     def mixing_statistics(self, particles: Particles) -> Floats:
         return particles[:, VALUES]

@@ -69,6 +69,8 @@ def choose_starts(density: Unconstrained, scan: Scan, effort: Effort) -> Floats:
     count = int(
         np.clip(effort.affordable(0.15 if size <= FEW_DIMENSIONS else 0.05) // calls, 2, most)
     )
+    if size <= FEW_DIMENSIONS:  # With fewer starts, a second mode would often go unseen.
+        count = max(count, min(8, effort.affordable(0.4) // calls))
     x, values = scan.x[possible], scan.log_likelihood[possible]
     chosen = [np.argsort(-values)[: math.ceil(count / 4)], np.arange(min(count // 2, len(x)))]
     if size <= FEW_DIMENSIONS and len(x) > 8 * (x.shape[1] + 1) ** 2:
@@ -100,8 +102,16 @@ def find_modes(
     began = effort.used
     if not len(starts) or 3 * calls_for_hessian(density) > effort.affordable(1.0):
         return []
-    iterations = 200 if density.has_cheap_gradient else 30 if effort.is_frugal else 60
-    summits = climb(density, starts, prior, iterations, lambda: effort.used > (began + limit) / 2)
+    iterations = (
+        200
+        if density.has_cheap_gradient
+        else min(15 + density.size, 60)
+        if effort.is_frugal
+        else 60
+    )
+    summits = climb(
+        density, starts, prior, iterations, lambda: effort.used > began + 0.65 * (limit - began)
+    )
     masses = summits.values + np.log(summits.widths).sum(axis=1)
     waiting = np.argsort(-masses)[: np.isfinite(masses).sum()]
     modes, failures = list(known), 0

@@ -21,7 +21,7 @@ from cpm_dask.numerics.cancellation import poll
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Defaults, Particles, Stage, Target
 
 #: Draws are made in blocks of this many values, which stay in the processor's cache.
-_BLOCK_VALUES = 2**16
+_BLOCK_VALUES = 2**15
 _FEWEST_IN_A_BLOCK = 512
 
 
@@ -104,6 +104,8 @@ class FittedPath(Target):
             adapt_particles=192 if posterior.is_costly else 2048 if is_direct else 512,
             adapt_ess=0.01 if is_direct else 0.6,
             particles=(fewest, max(fewest, min(2**15, 2**22 // posterior.space.width))),
+            batch_particles=usual.batch_particles
+            * (4 if is_direct and not posterior.is_costly else 1),
             least_final_moves=int(self._own_move is not None),
         )
 
