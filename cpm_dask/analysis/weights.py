@@ -15,9 +15,8 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.smc.sweep_report import largest
 
 _LONGEST_TAIL, _SHORTEST_TAIL = 200, 16
-#: Fitted references often have an index of 0.6 while no weight holds this share. On the eight
-#: schools and on curved ridges, the intervals of such runs covered 95% of the means, and
-#: about 87% of the evidences.
+#: While no weight holds this share, the index must pass 0.7. Fitted references often show 0.5 to
+#: 0.6, as on the eight schools, where intervals covered 94%; on a change point, 0.8 went with 44%.
 _MATERIAL_SHARE = 0.01
 
 
@@ -50,7 +49,9 @@ class WeightDiagnostics(NamedTuple):
         # Three standard errors above an index of 0.15, which healthy weights typically show.
         limit = max(0.5, 0.15 + 3.5 / math.sqrt(max(self.tail_size, 1)))
         is_material = self.largest_share > _MATERIAL_SHARE
-        if self.tail_index > limit + 0.4 * (not is_material) and self.variance_share > least_share:
+        if not is_material:
+            limit, least_share = max(limit, 0.7), max(least_share, 0.1)
+        if self.tail_index > limit and self.variance_share > least_share:
             return True
         # A lone outlier leaves the index low. Among few draws, it must stand out further.
         times_mean = self.largest_share * self.draws

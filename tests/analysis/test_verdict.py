@@ -4,7 +4,7 @@ from scipy import special, stats
 
 from cpm_dask.analysis.advice import about
 from cpm_dask.analysis.lane_rule import Lane, Roster
-from cpm_dask.analysis.weights import tail_index
+from cpm_dask.analysis.weights import WeightDiagnostics, tail_index
 from cpm_dask.sampling.adaptation.unmet_pilot import doubts_about_meeting
 from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.settings import Goal, parse_duration
@@ -138,3 +138,10 @@ def test_the_advice_says_how_much_more_time(rng):
     assert warning.message.endswith("Resume it with a further budget of about 80s.")
     for seconds in np.geomspace(2, 1e6, 200):
         assert seconds <= parse_duration(about(seconds)) <= 1.5 * seconds
+
+
+@pytest.mark.parametrize(("index", "is_heavy"), [(0.6, False), (0.85, True)])
+def test_a_tail_of_tiny_shares_needs_a_larger_index(index, is_heavy):
+    weights = WeightDiagnostics(250_000, 190_000, 6e-4, index, tail_size=96)
+    assert weights.is_heavy_tailed() == is_heavy
+    assert weights._replace(ess=2000, largest_share=0.02).is_heavy_tailed()
