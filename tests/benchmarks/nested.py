@@ -41,9 +41,9 @@ def run_dynesty(problem, seed=1):
     def log_likelihood(x):
         return problem.log_likelihood(named(problem, x[None]))[0]
 
-    sampler = dynesty.NestedSampler(
-        log_likelihood, quantile, size, nlive=LIVE_POINTS, rstate=np.random.default_rng(seed)
-    )
+    # Its own warning advises bootstrap=0 on these posteriors, where the default is very slow.
+    options = {"nlive": LIVE_POINTS, "bootstrap": 0, "rstate": np.random.default_rng(seed)}
+    sampler = dynesty.NestedSampler(log_likelihood, quantile, size, **options)
     sampler.run_nested(print_progress=False)
     return sampler.results
 

@@ -50,7 +50,7 @@ def nuts(problem, seeds):
 
 
 def dynesty(problem, seeds):
-    """Its defaults, with the errors of means from its own bootstrap. Any warning is a flag."""
+    """The errors of means come from its own resampling of runs. Any warning is a flag."""
     from dynesty.utils import resample_run
 
     def means_of(results):

@@ -11,8 +11,8 @@ from tests.benchmarks.suite.problem import Problem, by_row, normal_log_density, 
 from tests.statistical import ROOT, reference
 
 
-def from_reference(name, model):
-    answers = reference(name)
+def from_reference(source, model, name=None):
+    answers, name = reference(source), name or source
     rows, evidence = answers["estimates"], answers.get("log_evidence", {"mean": np.nan, "se": 0})
     errors = {row: entry["se"] for row, entry in rows.items()}
     means = problems.means(answers)
@@ -21,6 +21,13 @@ def from_reference(name, model):
 
 def mixture():
     return from_reference("mixture", problems.mixture()[0])
+
+
+def centred_schools():
+    """A funnel whose neck reaches 0."""
+    return from_reference(
+        "eight_schools", problems.eight_schools(centred=True)[0], "centred_schools"
+    )
 
 
 def horseshoe():
@@ -72,4 +79,5 @@ _FROM_THE_SUITE = (
     "two_modes", "many_modes",
 )  # fmt: skip
 TARGETS = {name: suite.PROBLEMS[name] for name in _FROM_THE_SUITE}
-TARGETS |= {f.__name__: f for f in (skewed, constrained, mixture, horseshoe, thousand_statistics)}
+_OTHERS = (centred_schools, skewed, constrained, mixture, horseshoe, thousand_statistics)
+TARGETS |= {make.__name__: make for make in _OTHERS}
