@@ -41,7 +41,8 @@ class Exploration(NamedTuple):
     modes: list[Mode]
     #: The effective share of the prior's own draws.
     prior_efficiency: float
-    #: If it tempered: the last population, and the log evidence.
+    #: If it tempered: fits to populations on the way, the last population, and the log evidence.
+    tempered: tuple[Reference, ...] = ()
     population: Particles | None = None
     log_evidence: float | None = None
 
@@ -89,8 +90,12 @@ def explore(
         options.append(with_modes(start[0], level - 2, modes))
     reference = max(options, key=lambda option: option.log_density(points).mean())
     floor = start[1] if fitted is None else min(start[1], fitted.floor)
+    stages = (run.stages[number] for number in sorted({0, 2 * (len(run.stages) - 1) // 3}))
+    tempered = tuple(stage.proposal.reference for stage in stages if stage.proposal is not None)
     first = Fitted(reference, floor, x[0].copy())
-    return Exploration(first, scan.prior, modes, efficiency, run.particles, run.log_evidence)
+    return Exploration(
+        first, scan.prior, modes, efficiency, tempered, run.particles, run.log_evidence
+    )
 
 
 def _around(rng: Generator, density: Unconstrained, modes: list[Mode]) -> Fitted:

@@ -12,9 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.models.reference.fitting.mixture import fit_reference
-from cpm_dask.models.reference.mixture import Component
-from cpm_dask.models.reference.warps import drivers_of
-from cpm_dask.models.user.fitted import exploration
+from cpm_dask.models.user.fitted import exploration, patches
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, find_modes
 from cpm_dask.models.user.fitted.path import Fitted, draw_reference, particles_at, weigh
 from cpm_dask.models.user.fitted.prior_constant import fit_prior_constant
@@ -37,7 +35,7 @@ _PATIENCE = 3
 _TAME = 8.0
 _LEANING = 0.6
 #: While calls are cheap and some weights are not tame, the draws double up to this many times.
-_DOUBLINGS = 4
+_DOUBLINGS = 3
 _MOST_ROUNDS = 40
 _MOST_VALUES = 2**21
 _SNAPSHOTS = 6
@@ -67,6 +65,9 @@ class Rounds:
     draws: list[tuple[Floats, Floats]] = field(default_factory=list)
     #: For each round of MCMC, the quartiles of the population's coordinates.
     quartiles: list[Floats] = field(default_factory=list)
+    #: Once the fit is over: draws near the posterior, and the rounds that found it too light.
+    posterior_draws: Particles | None = None
+    patched: int = 0
 
 
 def improve_reference(
@@ -81,10 +82,42 @@ def improve_reference(
             size = min(size, max(128, effort.affordable(0.04)))
             return ReferenceFit(Rounds(found, found.fitted, found.fitted, size, found.population))
         effort.report("fitting the reference")
+        if state.posterior_draws is not None:
+            return (
+                ReferenceFit(state)
+                if _patch(rng, density, state, effort)
+                else _finish(rng, density, state)
+            )
         draws = draw_reference(rng, density, state.fitted, state.size)
-        if _test(density, state, draws, effort) and _refit(rng, density, state, draws, effort):
-            return ReferenceFit(state)
-        return _finish(rng, density, state, draws)
+        if not (
+            _test(density, state, draws, effort) and _refit(rng, density, state, draws, effort)
+        ):
+            weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
+            if effective < 0.05 * len(draws) and state.population is not None:
+                draws = state.population
+            elif effective:
+                draws = draws[resample(rng, weights, 2048)]
+            state.posterior_draws, state.draws = draws, []
+        return ReferenceFit(state)
+
+
+def _patch(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort) -> bool:
+    """Cover what the best reference is too light for. Returns whether to look again."""
+    best = state.best
+    broad = patches.broad_laws(best.reference, state.found.tempered)
+    if not broad or best.efficiency < _FAIR / 3:
+        return False
+    count = min(2**16, _MOST_VALUES // len(best.example), effort.affordable(0.05))
+    is_light, reference = patches.patch(rng, density, best, broad, max(count, 256))
+    state.patched += is_light
+    if reference is not None:
+        state.best = best._replace(reference=reference)
+        if state.patched < patches.MOST_PATCHES and effort.used < 1.3:
+            return True
+    if state.patched:
+        reference = patches.mixed(state.best.reference, broad, patches.FINAL_SHARE)
+        state.best = best._replace(reference=reference)
+    return False
 
 
 def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effort) -> bool:
@@ -106,10 +139,12 @@ def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effor
     if len(history) == 1 and len(state.fitted.reference.components) > 1:
         return True  # The first refit drops needless components.
     is_tame = weights.max() < _TAME * weights.mean()
-    if not (is_tame or effort.is_frugal) and effort.used < 0.5 and len(state.draws) < _DOUBLINGS:
+    may_double = efficiency > _FAIR and len(state.draws) < _DOUBLINGS and effort.used < 0.5
+    if may_double and not (is_tame or effort.is_frugal):
         return len(history) <= _MOST_ROUNDS
     # The first reference was not fitted to any draws, and a small round says little.
-    patience = _PATIENCE if earlier > 0.4 and len(draws) > 1000 else 3 * _PATIENCE
+    is_measured = earlier > _FAIR / 2 and len(draws) > 1000
+    patience = _PATIENCE if is_measured else 3 * _PATIENCE
     has_stalled = max(history[-patience:]) < 1.1 * max(history[1:-patience], default=0.0)
     is_spent = effort.used > (
         0.6 if state.best.is_direct and earlier > 0.5 else 0.9 if earlier > 0.25 else 1.3
@@ -171,7 +206,9 @@ def _refit(
     sample = density.sample(points, effective, _scores(density, fitted, points, effective, effort))
     reference = fit_reference(rng, sample, fitted.reference, may_split=size <= FEW_DIMENSIONS)
     if not state.draws:
-        reference = reference._replace(components=tuple(map(_widened, reference.components)))
+        # MCMC spreads slowly along a funnel, so a fit to its population is too narrow there.
+        wider = (patches.widened(component, _WIDENING) for component in reference.components)
+        reference = reference._replace(components=tuple(wider))
     if len(modes := state.found.modes) > 1 or len(fitted.reference.components) > 1:
         # A light mode has few points or none, and must not be lost on that account.
         potentials = draws[:, LOG_LIKELIHOOD]
@@ -182,13 +219,6 @@ def _refit(
     floor = density.floor(points)
     state.fitted = Fitted(reference, floor, fitted.example)
     return True
-
-
-def _widened(component: Component) -> Component:
-    """MCMC spreads slowly along a funnel, so a fit to its population is too narrow there."""
-    scales = component.linear.scales.copy()
-    scales[drivers_of(component.warps)] *= _WIDENING
-    return component._replace(linear=component.linear._replace(scales=scales))
 
 
 def _move_population(
@@ -244,17 +274,11 @@ def _scores(
     return density.scores(points[:count], widths, fitted.floor - 20)
 
 
-def _finish(
-    rng: Generator, density: Unconstrained, state: Rounds, draws: Particles
-) -> ReferenceFit:
+def _finish(rng: Generator, density: Unconstrained, state: Rounds) -> ReferenceFit:
     fitted, found, space = state.best, state.found, density.posterior.space
-    weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
-    if effective < 0.05 * len(draws) and state.population is not None:
-        draws = state.population
-    elif effective:
-        draws = draws[resample(rng, weights, 2048)]
+    assert state.posterior_draws is not None
     # No draw of the reference lies on a bound, so the path would lose any mass that does.
-    points = density.points(draws[:, VALUES])
+    points = density.points(state.posterior_draws[:, VALUES])
     z = points[:, : density.size]
     z += z - np.median(z, axis=0)
     if not space.is_inside(density.values(points)[0]).all():
