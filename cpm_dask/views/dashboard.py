@@ -47,8 +47,12 @@ def build_page(document: Document, runs: Runs) -> None:
     """Start one browser session's document, which is filled once the browser shows it."""
     document.title = "Dask: posterior estimates"
     document.add_root(models.Column(sizing_mode="stretch_width", children=[_div("blank")]))
-    fill = partial(fill_page, document, runs)
-    document.on_event(DocumentReady, lambda event: document.add_next_tick_callback(fill))
+    fill: Any = partial(fill_page, document, runs)  # Bokeh's types leave out coroutines.
+
+    def on_ready(event: object) -> None:
+        document.add_next_tick_callback(fill)
+
+    document.on_event(DocumentReady, on_ready)
 
 
 async def fill_page(document: Document, runs: Runs) -> None:

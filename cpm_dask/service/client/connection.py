@@ -65,7 +65,10 @@ class Connection:
 
     def names(self) -> list[str]:
         """The runs that the scheduler knows."""
-        return list(self.call("names")) if self.has_collector else []
+        if not self.has_collector:
+            return []
+        self.require_same_software()
+        return list(self.call("names"))
 
     def call(self, action: str, *arguments: Any) -> Any:
         """Ask the collector, and raise the error that it answers with, if any."""

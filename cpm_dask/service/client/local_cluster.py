@@ -38,6 +38,10 @@ class _Worker(Worker):
             os.dup2(2, 1)
         super().__init__(*arguments, **options)
 
+    async def close(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        # The run has ended, and a call of the model that is still going may never return.
+        return await super().close(*arguments, **options | {"executor_wait": False})
+
 
 class _Nanny(Nanny):
     """Starts workers that do not run the user's script, which so needs no `__main__` guard."""

@@ -4,9 +4,9 @@ import asyncio
 import json
 import logging
 from collections.abc import Callable, Mapping
+from importlib import metadata
 from typing import Any
 
-import distributed
 from distributed import Scheduler, WorkerPlugin
 from distributed.protocol.serialize import ToPickle
 from tornado import web
@@ -29,8 +29,8 @@ def add_handler(scheduler: Scheduler, name: str, handler: Callable[..., Any]) ->
     except Exception as error:
         raise RunError(
             f"cpm-dask {__version__} cannot work with the scheduler of distributed "
-            f"{distributed.__version__} ({error!r}). Upgrade cpm-dask, or install distributed "
-            f"{_TESTED_DISTRIBUTED}."
+            f"{metadata.version('distributed')} ({error!r}). Upgrade cpm-dask, or install "
+            f"distributed {_TESTED_DISTRIBUTED}."
         ) from None
 
 

@@ -210,8 +210,8 @@ class Driver:
         pool = self._pool
         if self._updater.is_waiting:
             return "the store, which is full or cannot be reached"
-        if pool.ready or pool.compiling or self.monitor.waiting_for:
-            return self.monitor.waiting_for
+        if (delay := self.monitor.waiting_for or pool.silent) or pool.ready or pool.compiling:
+            return delay
         if pool.preparing:
             return "a free thread" if pool.queued else None
         if self._is_adapting and self.monitor.suspects:
@@ -277,7 +277,6 @@ class Driver:
             s._replace(state="cancelled") for s in live.spans() if s.state == "running"
         )
         live.running.clear()
-        live.activity = live.activity._replace(adaptation=None, compiling=0, waiting_for=None)
         await self._pool.close(min(max(_GRACE_SHARE * state.elapsed, _GRACE[0]), _GRACE[1]))
         if roster.is_exhausted and not roster.open:
             roster.close_block()
@@ -289,7 +288,7 @@ class Driver:
             estimates = await self._updater.close(self._final_phase, discard=discard)
         except Exception as error:
             self._fail(error)
-        state.phase = self._final_phase
+        state.phase, live.activity = self._final_phase, Activity(left_out=live.activity.left_out)
         live.publish(estimates or compute_estimates(state, self._opened.sums))
 
     @property

@@ -28,6 +28,8 @@ _KILLED_ROUNDS = 3
 _STORE_RETRY = 30.0
 #: Seconds until a task that waits on a paused worker is moved.
 _PAUSE_PATIENCE = 2.0
+#: Seconds without a heartbeat that are worth a mention.
+_SILENCE = 20.0
 
 
 async def software_error(client: Client, worker: WorkerState) -> RunError | None:
@@ -128,6 +130,15 @@ class WorkerPool:
         """The workers that are loading, checking and compiling the model."""
         unprepared = sum(not self._members[address].is_prepared for address in self.preparing)
         return max(0, unprepared - self.queued)
+
+    @property
+    def silent(self) -> str | None:
+        """A worker that has stopped sending heartbeats, in words. Dask gives it up much later."""
+        states = (member.state for member in self._members.values() if not member.refusal)
+        state = min(states, key=lambda state: state.last_seen, default=None)
+        if state is None or (seconds := time.time() - state.last_seen) < _SILENCE:
+            return None
+        return f"worker {state.address}, which has been silent for {seconds:.0f} s"
 
     def broadcast_spec(self, spec: bytes) -> None:
         """Give every worker the spec, now and when it joins. Until it has, it is not ready."""

@@ -53,7 +53,7 @@ class JobQueue:
 
     def take_up_to(self, count: int) -> list[int]:
         """The next jobs."""
-        numbers = []
+        numbers: list[int] = []
         with suppress(IndexError):
             while len(numbers) < count:
                 numbers.append(self.waiting.popleft())

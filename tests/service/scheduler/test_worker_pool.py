@@ -9,6 +9,7 @@ from scipy import stats
 
 import cpm_dask as cpm
 from cpm_dask.sampling.adaptation.warm_up import warm_up
+from cpm_dask.service.scheduler import worker_pool
 from cpm_dask.settings import Settings
 from tests.processes import wait_until
 from tests.service.gated import PAIRS, SETTINGS, Gated, bits, finished
@@ -102,3 +103,11 @@ def test_other_source_no_package_and_no_store(start_cluster, model, tmp_path, ca
     cluster.remove_worker(healthy)
     with pytest.raises(cpm.CpmError, match="Worker tcp://"):
         cpm.resume(store, pairs=PAIRS + 1, client=cluster.client, progress=False)
+
+
+def test_a_silent_worker_is_what_the_run_waits_for(client, submit, model, monkeypatch):
+    model.hold(0)
+    run = submit()
+    model.wait_for(0)
+    monkeypatch.setattr(worker_pool, "_SILENCE", 0.0)  # The scheduler is in this process.
+    wait_until(lambda: "has been silent for" in (run.status()["waiting_for"] or ""))
