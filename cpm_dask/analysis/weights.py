@@ -41,8 +41,8 @@ class WeightDiagnostics(NamedTuple):
         """Whether a few weights carry the variance, as they do when larger ones are yet to come.
 
         In simulation this flags no run with lognormal weights of sd 0.7, which cover 95%.
-        At a tail index of 0.5 (90% coverage) it flags up to half. At 0.7 (75%) it flags 57% of
-        runs with 240 weights, and 90% of those with 9,600.
+        At a tail index of 0.5 (90% coverage) it flags 14% to 41%. At 0.7 (75%) it flags 57% to
+        81%, and at 0.9 (30%) 78% to 92%, of runs with 240 to 9,600 weights.
         """
         # Resampled particles come in families, whose weights make the fitted index erratic.
         least_share = 0.03 if are_independent else 0.2
