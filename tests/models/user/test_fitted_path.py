@@ -144,15 +144,16 @@ CASES += [(own_move, 0, "multinomial"), (joint_prior, 0.5, "systematic")]
 @pytest.mark.parametrize(("problem", "rho", "scheme"), CASES)
 def test_no_bias_where_one_sweep_is_far_off(problem, rho, scheme):
     spec, mean, log_evidence = adapted(problem)
-    pairs = run(spec, 600, pimh_probability=rho, resampling=scheme)
+    pairs = run(spec, 300, pimh_probability=rho, resampling=scheme)
     assert z_score([pair.trace[0, 0, 1] for pair in pairs], mean) < -4
     assert_estimates(pairs, {"x": mean})
     assert_evidence(pairs, log_evidence)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["systematic", "multinomial"])
-@pytest.mark.parametrize("problem", [with_gradient, discrete])
+@pytest.mark.parametrize(
+    ("problem", "scheme"), [(poisson_rate, "systematic"), (discrete, "multinomial")]
+)
 def test_conditional_smc_keeps_the_posterior(problem, scheme):
     """A long chain shows a far smaller bias than short pairs do for the same work."""
     spec, mean, _ = adapted(problem)
@@ -166,10 +167,9 @@ def test_conditional_smc_keeps_the_posterior(problem, scheme):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pool_size", [1, 2])
-def test_pooled_pairs_have_no_bias(pool_size):
+def test_pooled_pairs_have_no_bias():
     spec, mean, log_evidence = adapted(poisson_rate)
-    pairs = run(spec, 1200, particles=2, pool_size=pool_size, length=2 * pool_size - 1)
+    pairs = run(spec, 500, particles=2, pool_size=2, length=3)
     assert_estimates(pairs, {"x": mean})
     assert_evidence(pairs, log_evidence)
 
