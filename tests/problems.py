@@ -171,3 +171,13 @@ def unknown_noise(size=6, rows=150):
     truth = {f"b[{j}]": value for j, value in enumerate(vectors @ (weights @ centres))}
     model = cpm.Model({"b": stats.norm(np.zeros(size), 10), "s": noise}, log_likelihood)
     return model, truth | {"s": weights @ s[:, 0]}
+
+
+def student():
+    """Only a model, with a gradient: its posterior is Student's t of three degrees of freedom."""
+    return cpm.Model(
+        {"x": stats.cauchy(0, np.sqrt(3))},
+        lambda p: -np.log1p(p["x"] ** 2 / 3),
+        {"square": lambda p: np.minimum(p["x"] ** 2, 900)},
+        gradient=lambda p: {"x": -2 * p["x"] / (3 + p["x"] ** 2)},
+    )

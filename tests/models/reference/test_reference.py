@@ -157,9 +157,7 @@ def scores(law, z):
 @pytest.mark.parametrize(
     "law", [Funnel(), Ridge(), TwoModes(), HeavyTails()], ids=lambda law: type(law).__name__
 )
-def test_a_fit_recovers_a_shape_that_no_normal_has(law, has_scores, request):
-    if has_scores and isinstance(law, Ridge):
-        request.applymarker(pytest.mark.xfail(reason="Score matching leaves a divergence of 0.6."))
+def test_a_fit_recovers_a_shape_that_no_normal_has(law, has_scores):
     rng = np.random.default_rng(1)
     z, fresh = law.sample(rng, 2000), law.sample(rng, 4000)
     sample = Sample(z, len(z), NO_BOUNDS, scores(law, z[:300]) if has_scores else None)

@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import cpm_dask as cpm
 from tests import problems
-from tests.statistical import assert_estimates, assert_evidence, run_pairs, z_score
+from tests.statistical import assert_estimates, assert_evidence, assert_mean, run_pairs, z_score
 
 
 def heavy_tails():
@@ -128,6 +128,17 @@ def test_coupled_hmc_has_no_bias(count):
     assert_estimates(pairs, truth)
     values = np.array([pair.estimate["b[0]"] for pair in pairs])
     assert z_score(values, pairs[0].trace[0, 0, 1]) > 5
+
+
+def test_coupled_hmc_travels_between_the_bulk_and_the_far_tails_of_a_t():
+    """A chain that kept to a box would be invariant too, and yet miss a few per cent of E x²."""
+    model, rng = problems.student(), np.random.default_rng(1)
+    spec = cpm.adapt(model, seed=1, method="hmc", burn_in=0, length=0, lag=1)
+    particles = model.posterior.rows(np.repeat([0.0, 3000.0], [10_000, 200])[:, None])
+    spec.target.move(rng, particles, spec.final_stage._replace(steps=100))
+    from_bulk, from_tail = np.split(np.abs(particles[:, -1]), [10_000])
+    assert_mean(from_bulk > 8, 2 * stats.t.sf(8, 3))
+    assert np.median(from_tail) < 3
 
 
 @pytest.mark.parametrize("method", ["hmc", "custom", "two-scale"])

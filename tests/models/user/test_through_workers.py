@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import cpm_dask as cpm
+from tests import problems
 from tests.statistical import TOLERANCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpm_dask.TrustWarning")
@@ -195,13 +196,6 @@ def test_the_likelihood_is_spared_values_that_the_prior_rules_out(check, referen
 
 
 @pytest.mark.slow
-def test_coupled_hmc_reaches_the_tails_of_a_t(check):
-    """The share beyond 30 is small, but it holds 7% of E x²."""
-    model = cpm.Model(
-        {"x": stats.cauchy(0, np.sqrt(3))},
-        lambda p: -np.log1p(p["x"] ** 2 / 3),
-        {"square": lambda p: np.minimum(p["x"] ** 2, 900)},
-        gradient=lambda p: {"x": -2 * p["x"] / (3 + p["x"] ** 2)},
-    )
+def test_coupled_hmc_on_a_t(check):
     square = stats.t(3).expect(np.square, lb=-30, ub=30) + 900 * 2 * stats.t.sf(30, 3)
-    check(model, {"x": 0, "square": square}, method="hmc")
+    check(problems.student(), {"x": 0, "square": square}, method="hmc", pairs=16)
