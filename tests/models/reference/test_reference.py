@@ -23,7 +23,7 @@ def conditional(size, drivers):
     ones = np.ones(count)
     basis = Basis(np.array(drivers), 0.2 * ones, 1.5 * ones, -ones, ones, first, second)
     means, log_scales = 0.2 * rng.standard_normal((2, len(first), size))
-    log_scales /= 3
+    log_scales /= 10
     means[:, drivers] = log_scales[:, drivers] = 0
     return Conditional(basis, means, log_scales)
 
