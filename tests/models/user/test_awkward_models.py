@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import cpm_dask as cpm
 from tests import problems
@@ -124,6 +124,27 @@ def test_positive_bounded_simplex_integer_and_ordered_parameters(rho, gradient):
 def test_two_separate_modes_get_their_weights():
     model, truth = problems.two_modes()
     assert_estimates(run_pairs(model, 40, seed=1), truth)
+
+
+@pytest.mark.slow
+def test_a_change_point_with_two_far_candidates():
+    rng = np.random.default_rng(1)
+    totals = np.cumsum([0, *rng.poisson(3, 30), *rng.poisson(1.5, 40), *rng.poisson(3, 30)])
+
+    def log_likelihood(p):
+        before, a, b = totals[p["k"]], p["a"], p["b"]
+        return (
+            before * np.log(a) - p["k"] * a + (totals[-1] - before) * np.log(b) - (100 - p["k"]) * b
+        )
+
+    k = np.arange(1, 100)
+    shapes, rates = np.array([totals[k], totals[-1] - totals[k]]) + 1, np.array([k, 100 - k]) + 1
+    log_masses = (special.gammaln(shapes) - shapes * np.log(rates)).sum(axis=0) - np.log(99)
+    weights = special.softmax(log_masses)
+    prior = {"k": stats.randint(1, 100), "a": stats.expon(), "b": stats.expon()}
+    pairs = run_pairs(cpm.Model(prior, log_likelihood), 60, seed=1)
+    assert_estimates(pairs, {"k": weights @ k, "a": weights @ (shapes / rates)[0]})
+    assert_evidence(pairs, special.logsumexp(log_masses))
 
 
 def test_a_vague_prior_whose_draws_underflow():

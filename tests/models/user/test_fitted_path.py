@@ -118,13 +118,14 @@ def run(spec, count, **changes):
     return [cpm.run_pair(spec, index) for index in range(count)]
 
 
+@pytest.mark.parametrize("count", [10_000, pytest.param(200_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shifts", [(1.8,), (2.2, 1.2)], ids=["one component", "two"])
 @pytest.mark.parametrize("problem", PROBLEMS)
-def test_z_and_z_times_f_are_unbiased(problem, shifts):
-    """All that PIMH and pools need of a sweep, on enough sweeps to show a bias of one per cent."""
+def test_z_and_z_times_f_are_unbiased(problem, shifts, count):
+    """All that PIMH and pools need of a sweep. Sweeps run side by side, so many are cheap."""
     spec, mean, log_evidence = adapted(problem, shifts)
     spec, rng = spec.but(final_moves=1), np.random.default_rng(1)
-    sweeps = run_sweeps(rng, spec, 10_000)
+    sweeps = run_sweeps(rng, spec, count)
     assert_mean(np.exp(sweeps.log_evidence - log_evidence), 1)
     means = spec.statistics.centre[0] + summarise(rng, spec, sweeps.particles, sweeps.weights)[:, 0]
     assert z_score(means[sweeps.log_z > -np.inf], mean) < -8
