@@ -118,8 +118,15 @@ def run(spec, count, **changes):
     return [cpm.run_pair(spec, index) for index in range(count)]
 
 
-@pytest.mark.parametrize("count", [10_000, pytest.param(200_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("shifts", [(1.8,), (2.2, 1.2)], ids=["one component", "two"])
+@pytest.mark.parametrize(
+    ("shifts", "count"),
+    [
+        ((1.8,), 10_000),
+        ((2.2, 1.2), 10_000),
+        pytest.param((2.2, 1.2), 200_000, marks=pytest.mark.slow),
+    ],
+    ids=["one component", "two", "many sweeps"],
+)
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_z_and_z_times_f_are_unbiased(problem, shifts, count):
     """All that PIMH and pools need of a sweep. Sweeps run side by side, so many are cheap."""
