@@ -9,7 +9,6 @@ spread over the pairs.
 """
 
 import argparse
-import io
 import shutil
 import subprocess
 import time
@@ -21,7 +20,7 @@ import pandas as pd
 import cpm_dask as cpm
 
 WINE = Path(__file__).parents[2] / "examples" / "data" / "wine.csv"
-#: Prints a line for each replicate: its CPU seconds, then the edges in the order of the summary.
+#: For each replicate it prints "=", the CPU seconds, and the edges in the order of the summary.
 PROGRAM = """
 given <- commandArgs(TRUE)
 y <- scale(as.matrix(read.csv(given[1])))
@@ -32,7 +31,8 @@ for (seed in seq_len(as.integer(given[5]))) {
     crossprod(y), n = nrow(y), g.prior = as.numeric(given[2]), df.prior = 3, algorithm = given[3],
     iter = iterations, burnin = iterations %/% 5, cores = 1, verbose = FALSE))
   links <- t(fit$p_links)
-  cat(seconds[["user.self"]] + seconds[["sys.self"]], links[lower.tri(links)], "\\n")
+  used <- seconds[["user.self"]] + seconds[["sys.self"]]
+  cat("\\n=", used, links[lower.tri(links)], "\\n")
 }
 """
 
@@ -52,7 +52,8 @@ def own_replicates(flags):
 def peer_replicates(flags, algorithm):
     given = (flags.table, flags.edge_prior, algorithm, flags.iterations, flags.replicates)
     command = ["Rscript", "-e", PROGRAM, *map(str, given)]
-    lines = np.loadtxt(io.StringIO(subprocess.check_output(command, text=True)))
+    printed = subprocess.check_output(command, text=True).splitlines()
+    lines = np.loadtxt([line[1:] for line in printed if line.startswith("=")])
     return lines[:, 1:], lines[:, 0].mean()
 
 

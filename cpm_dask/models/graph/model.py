@@ -126,6 +126,12 @@ class GaussianGraph(Target):
             rejection_start=None if bound is None else (bound, 0.1),
         )
 
+    def stand_in(self) -> Target:
+        """A model of three nodes, to warm up with. A wide table's prior is costly to explore."""
+        options: dict[str, Any] = self._options | {"transform": "standardize"}
+        small = GaussianGraph(np.eye(3), **options)
+        return small.with_reference(fit_reference(np.random.default_rng(0), small._joint))
+
     def improve_reference(self, rng: Generator, state: None, *, is_required: bool) -> ReferenceFit:
         """Choose where sweeps start, from one short pilot run."""
         return ReferenceFit(reference=fit_reference(rng, self._joint), is_better=True)

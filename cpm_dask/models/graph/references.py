@@ -17,7 +17,7 @@ from scipy.special import logit, logsumexp, multigammaln
 from cpm_dask.models.graph import population
 from cpm_dask.models.graph.gaussian import GaussianLikelihood
 from cpm_dask.models.graph.joint import Joint
-from cpm_dask.models.graph.prior import log_graph_probabilities, log_ratio
+from cpm_dask.models.graph.prior import ALWAYS_EXACT, log_graph_probabilities, log_ratio
 from cpm_dask.numerics import cancellation
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Defaults, Particles, Stage, Target
@@ -113,13 +113,18 @@ class FromFittedEdges(_Path):
         prior = self._joint.prior._replace(
             log_odds=stage.temperature * self._joint.prior.log_odds,
             edge_log_odds=squareform((1 - stage.temperature) * self._log_odds),
-            # Flips are the costly part, and the law of the graph changes little until α nears 1.
-            flip_chance=min(0.2 + stage.temperature, 1.0),
+            flip_chance=self._flip_chance(stage.temperature),
         )
         for _ in range(stage.steps):
             self._joint.likelihood.step(rng, particles, prior, stage.temperature)
         if stage.steps:
             self._add_graph_potential(particles)
+
+    def _flip_chance(self, temperature: float) -> float:
+        """Flips are the costly part of a step, the more so on a large graph."""
+        if temperature == 1 and self._joint.nodes > ALWAYS_EXACT:
+            return 0.4  # Final moves would otherwise take most of a sweep's time.
+        return min(0.2 + temperature, 1.0)  # The graph's law changes little until α nears 1.
 
     def _add_graph_potential(self, particles: Particles) -> None:
         edges = self._joint.edges(particles)
