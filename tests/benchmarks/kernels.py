@@ -141,7 +141,7 @@ def users_share():
         while time.process_time() - began < 1.5:
             job()
         share = inside[0] / (time.process_time() - began)
-        report.row(label, count or "tuned", f"{share:.0%}")
+        report.row(label, count or "left open", f"{share:.0%}")
 
 
 def move_job(spec, count=1024):

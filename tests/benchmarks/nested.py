@@ -72,11 +72,14 @@ def nautilus_sampler(problem):
 def nautilus_evidence(problem, core_seconds, sampling_seconds=5):
     """It explores and then samples. A few seconds of sampling stand for the rest of the budget.
 
-    If it explores for over half of the budget, it is given as long again.
+    If it explores for over half of the budget, it is given as long again. If it explores for all of
+    the budget, it has no estimate.
     """
     sampler, began = nautilus_sampler(problem), time.process_time()
-    sampler.run(n_eff=0, discard_exploration=True)
-    exploring = time.process_time() - began
+    while not sampler.explored:
+        sampler.run(n_eff=0, timeout=1, discard_exploration=True)
+        if (exploring := time.process_time() - began) > core_seconds:
+            return {"variance_time": np.inf, "z": np.nan, "seconds": exploring}
     while (sampling := time.process_time() - began - exploring) < sampling_seconds:
         sampler.run(n_eff=np.inf, timeout=1, discard_exploration=True)
     total = max(core_seconds, 2 * exploring)
