@@ -40,7 +40,7 @@ class Counts(NamedTuple):
         level = start + place * (end - start)
         t = level * np.sqrt(2 / np.maximum(0.25 - level * level, 1e-30))
         wide = np.clip(np.round(self.centre + self.scale * t), self.low, self.high)
-        return np.where(choice < self.share, wide, seen)
+        return np.asarray(np.where(choice < self.share, wide, seen))
 
     def log_density(self, k: Floats) -> Floats:
         """log q(k)."""

@@ -127,7 +127,7 @@ def _without_noise(centred: Floats, effective: float) -> Floats:
     size = centred.shape[1]
     values, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
     if size < 2:
-        return np.maximum(values, _SMALLEST_EIGENVALUE).reshape(size, size).astype(float)
+        return np.diag(np.maximum(values, _SMALLEST_EIGENVALUE))
     width = 1.1 * math.sqrt(size / effective)
     lowest, highest = max(1 - width, 0) ** 2, (1 + width) ** 2
     level = float(np.median(values) if width < 0.7 else values.mean())

@@ -83,9 +83,16 @@ class Space:
             self.width += size
         self.low, self.high = (self._bounds(side) for side in ("low", "high"))
         x = self.flatten(probe, "The prior", count)
+        self._remote: tuple[Floats | float, Floats | float] = (-np.inf, np.inf)
         #: One draw. It supplies the values of fixed parameters.
         self.example = x[0].copy()
         self._lay_out(x)
+        if self.joint is not None and (inside := self.is_inside(x)).any():
+            z = self.to_free(x[inside])
+            self._remote = (
+                z.min(axis=0) - 2 * np.ptp(z, axis=0),
+                z.max(axis=0) + 2 * np.ptp(z, axis=0),
+            )
         self._nudges = Nudges.from_draws(self.low, self.high, x)
         densities = [(b, self._marginals[b.name].density) for b in self.blocks if not self.joint]
         self._closed_forms = ClosedForms(
@@ -225,7 +232,13 @@ class Space:
         if (joint := self.joint_density) is not None:
             parameters = self.unflatten(x)
             advice = "Declare constrained parameters in Prior(support=...), or return -inf there."
-            return log_densities(joint.label, joint(parameters), parameters, advice)
+            values = joint(parameters)
+            if not (is_sound := values < np.inf).all() and values.size == len(x):
+                # Far beyond all of the prior's own draws, NaN is the density's overflow to zero.
+                rows = np.flatnonzero(~is_sound)
+                z = self.to_free(x[rows])
+                values[rows[((z < self._remote[0]) | (z > self._remote[1])).any(axis=1)]] = -np.inf
+            return log_densities(joint.label, values, parameters, advice)
         total = self._closed_forms.log_density(x)
         for block, density in self._densities:
             total += density.log_density(x[:, block.columns].reshape(len(x), *block.shape))

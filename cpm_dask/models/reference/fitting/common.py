@@ -72,3 +72,12 @@ def bounded_scores(y: Floats) -> tuple[Floats, Floats]:
     squares = u * u - 1
     squares -= u * (squares * u).mean(axis=0)
     return u, squares / (squares.std(axis=0) + 1e-300)
+
+
+def hub(linear: Linear) -> int:
+    """The coordinate that the others determine best, such as the mean of a centred hierarchy.
+
+    A funnel narrows around it, which a warp can follow only if it is a driver too.
+    """
+    variances, precisions = linear.factor() ** 2, linear.inverse_factor() ** 2
+    return int((variances.sum(axis=0) * precisions.sum(axis=1)).argmax())

@@ -14,6 +14,7 @@ from cpm_dask.models.reference.fitting.common import (
     WORTHWHILE_GAIN,
     bounded_scores,
     fit_basis,
+    hub,
     log_density_under,
     normal_fit,
     orthonormal,
@@ -75,7 +76,8 @@ def _promising_drivers(y: Floats, linear: Linear, taken: list[int], effective: f
     threshold = WORTHWHILE_GAIN + (size + 3 * math.sqrt(2 * size)) / (2 * effective)
     bends[taken] = stretches[taken] = 0
     candidates = [(gains, int(np.nan_to_num(gains).argmax())) for gains in (bends, stretches)]
-    return sorted({driver for gains, driver in candidates if gains[driver] > threshold})
+    chosen = {driver for gains, driver in candidates if gains[driver] > threshold}
+    return sorted(chosen | ({hub(linear)} - set(taken) if taken else set()))
 
 
 def regress(

@@ -15,6 +15,7 @@ from cpm_dask.models.reference.fitting.common import (
     MOST_DRIVERS,
     WORTHWHILE_GAIN,
     bounded_scores,
+    hub,
     normal_fit,
     orthonormal,
     scale_units,
@@ -169,4 +170,7 @@ def _promising_drivers(fit: _Fit, size: int) -> list[int]:
     threshold = 2 * WORTHWHILE_GAIN + float(np.square(misfit).sum()) / (2 * count**2)
     others = np.delete(np.arange(size), fit.drivers)
     candidates = [(gains, int(np.nan_to_num(gains).argmax())) for gains in (bends, stretches / 8)]
-    return sorted({int(others[best]) for gains, best in candidates if gains[best] > threshold})
+    chosen = {int(others[best]) for gains, best in candidates if gains[best] > threshold}
+    if fit.drivers:
+        chosen.add(int(others[hub(linear)]))
+    return sorted(chosen)

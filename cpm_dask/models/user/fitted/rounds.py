@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.models.reference.fitting.mixture import fit_reference
-from cpm_dask.models.user.fitted import exploration, patches
+from cpm_dask.models.user.fitted import exploration, patches, witnesses
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, find_modes
 from cpm_dask.models.user.fitted.path import Fitted, draw_reference, particles_at, weigh
 from cpm_dask.models.user.fitted.prior_constant import fit_prior_constant
@@ -43,6 +43,10 @@ _WIDENING = 1.15
 _UNSETTLED = (
     "The adaptation ended while its particles were still drifting, so the reference may lie away "
     "from the posterior's mass. Run again with a larger budget."
+)
+_NECK = (
+    "The fitted reference cannot reach some of the posterior's mass, as in the neck of a centred "
+    "hierarchy whose scale may be near zero. Write the hierarchy non-centred."
 )
 _NO_CONSTANT = "the constant that the joint prior's log_density leaves out could not be estimated"
 
@@ -86,7 +90,7 @@ def improve_reference(
             return (
                 ReferenceFit(state)
                 if _patch(rng, density, state, effort)
-                else _finish(rng, density, state)
+                else _finish(rng, density, state, effort)
             )
         draws = draw_reference(rng, density, state.fitted, state.size)
         if not (
@@ -274,7 +278,7 @@ def _scores(
     return density.scores(points[:count], widths, fitted.floor - 20)
 
 
-def _finish(rng: Generator, density: Unconstrained, state: Rounds) -> ReferenceFit:
+def _finish(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort) -> ReferenceFit:
     fitted, found, space = state.best, state.found, density.posterior.space
     assert state.posterior_draws is not None
     # No draw of the reference lies on a bound, so the path would lose any mass that does.
@@ -291,7 +295,26 @@ def _finish(rng: Generator, density: Unconstrained, state: Rounds) -> ReferenceF
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
     is_poor = fitted.efficiency < _FAIR / 3
     doubt = _UNSETTLED if is_poor and _is_drifting(state) else None
+    if not is_poor and _has_neck(rng, density, fitted, found, effort):
+        # The prior's own draws start in the neck, but only few dimensions can be tempered.
+        is_worse, doubt = is_worse or found.population is not None, _NECK
     return ReferenceFit(None, fitted, not is_worse, found.log_evidence, None, doubt, is_poor)
+
+
+def _has_neck(
+    rng: Generator,
+    density: Unconstrained,
+    fitted: Fitted,
+    found: exploration.Exploration,
+    effort: Effort,
+) -> bool:
+    """Whether either witness shows mass that the reference cannot reach."""
+    if found.population is not None and witnesses.is_out_of_reach(
+        density, fitted, found.population
+    ):
+        return True
+    is_centred = density.posterior.space.joint is not None  # A dict of priors cannot be.
+    return is_centred and witnesses.breaks_down(rng, density, fitted, effort.affordable(0.1))
 
 
 def _is_drifting(state: Rounds) -> bool:

@@ -29,7 +29,7 @@ INDEPENDENT_ONLY = np.eye(len(_SIZES))[_INDEPENDENT]
 def metropolis_step(rng: Generator, walker: Walker, chances: Floats) -> Integers:
     """One step. Returns the kind that each particle tried."""
     here = walker.position(rng)
-    count, size = here.white.shape
+    count, size = len(here.white), here.white.shape[1]
     kinds = np.searchsorted(np.cumsum(chances[:-1]), rng.random(count), side="right")
     is_walk, is_fresh = kinds >= _FIRST_WALK, kinds == _INDEPENDENT
     labels, discrete = here.labels.copy(), here.discrete.copy()
@@ -63,14 +63,16 @@ def _slides(rng: Generator, component: Component, count: int) -> Floats:
     axes = np.zeros((count, component.size))
     axes[np.arange(count), coordinates[rng.integers(len(coordinates), size=count)]] = 1.0
     directions = component.linear.pull_back(axes)
-    strides = 1.5 * rng.standard_cauchy(count) / np.linalg.norm(directions, axis=1)
+    strides = (
+        1.5 * np.clip(rng.standard_cauchy(count), -20, 20) / np.linalg.norm(directions, axis=1)
+    )
     return np.asarray(directions * strides[:, None])
 
 
 def integer_step(rng: Generator, walker: Walker) -> None:
     """Move one discrete parameter of each particle up or down, by one or by a geometric stride."""
     here = walker.position(rng)
-    count, columns = here.discrete.shape
+    count, columns = len(here.discrete), here.discrete.shape[1]
     which, lengths = rng.integers(columns, size=count), rng.standard_exponential(count)
     is_long, signs = rng.random(count) < 0.75, np.where(rng.random(count) < 0.5, 1.0, -1.0)
     discrete, rise = here.discrete.copy(), np.empty(count)

@@ -113,7 +113,7 @@ class Walker:
 
     def draw_scales(self, rng: Generator, position: Position) -> Floats:
         """A white law is a normal of random scale. Draw that scale, given the particle."""
-        count, size = position.white.shape
+        count, size = len(position.white), position.white.shape[1]
         is_heavy = choose(self.log_white(position), rng.random(count)) == 1
         variances = (DEGREES + squared_norms(position.white)) / rng.chisquare(DEGREES + size, count)
         return np.where(is_heavy, np.sqrt(variances), 1.0)

@@ -1,0 +1,51 @@
+"""Evidence that the reference misses mass which its own draws can never show.
+
+In the neck of a centred hierarchy, the group effects lie within a tiny scale of their mean. No
+fitted warp is that exact, so the reference never draws there, and a finer schedule agrees with it.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.models.reference.mixture import Reference
+from cpm_dask.models.reference.warps import drivers_of
+from cpm_dask.models.user.fitted.patches import widened
+from cpm_dask.models.user.fitted.path import Fitted, particles_at, weigh
+from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
+from cpm_dask.models.user.unconstrained import Unconstrained
+from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
+
+#: A point whose weight is exp(this) times the typical one is out of the reference's reach.
+_OUT_OF_REACH = 8.0
+_BINS = 32
+#: The fit has broken down in a bin whose effective share is below this part of the best bin's.
+_BREAKDOWN = 0.04
+#: The posterior mass that may lie in and beside such a bin.
+_NEGLIGIBLE = 0.002
+
+
+def is_out_of_reach(density: Unconstrained, fitted: Fitted, tempered: Particles) -> bool:
+    """Whether tempering from the prior left a particle where the reference all but never draws."""
+    particles = particles_at(density, fitted, tempered[:, VALUES], tempered[:, LIKELIHOOD])
+    potentials = particles[:, LOG_LIKELIHOOD]
+    return bool(potentials.max() > np.median(potentials) + _OUT_OF_REACH)
+
+
+def breaks_down(rng: Generator, density: Unconstrained, fitted: Fitted, most_draws: int) -> bool:
+    """Whether, along some driver, the fit fails while the posterior still has mass."""
+    main = fitted.reference.components[int(fitted.reference.weights.argmax())]
+    if not (drivers := drivers_of(main.warps)):
+        return False
+    count = _BINS * int(np.clip(most_draws // _BINS, 48, 512))
+    points, log_law = Reference(np.ones(1), (widened(main, 2.0),)).sample(rng, count)
+    weights, total = weigh(np.fmax(density.log_density(points, fitted.floor) - log_law, -np.inf))
+    if not total:
+        return True
+    for driver in drivers:
+        binned = weights[np.argsort(points[:, driver])].reshape(_BINS, -1)
+        masses = binned.sum(axis=1) / total
+        shares = binned.sum(axis=1) ** 2 / (np.square(binned).sum(axis=1) + 1e-300)
+        nearby = np.convolve(masses, np.ones(3), mode="same")
+        if ((shares < max(_BREAKDOWN * shares.max(), 3)) & (nearby > _NEGLIGIBLE)).any():
+            return True
+    return False
