@@ -38,9 +38,10 @@ class _Worker(Worker):
             os.dup2(2, 1)
         super().__init__(*arguments, **options)
 
-    async def close(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    async def close(self, *arguments: Any, **options: Any) -> Any:
         # The run has ended, and a call of the model that is still going may never return.
-        return await super().close(*arguments, **options | {"executor_wait": False})
+        options["executor_wait"] = False
+        return await super().close(*arguments, **options)
 
 
 class _Nanny(Nanny):
