@@ -10,6 +10,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Modules that use the cluster come last.
+
+    By then the kernels are cached, so its workers do not each compile them; and an idle cluster
+    takes CPU time from every test after its first.
+    """
+    with_cluster = {item.path for item in items if "client" in item.fixturenames}
+    items.sort(key=lambda item: item.path in with_cluster)
+
+
 @pytest.fixture(scope="session")
 def client():
     """Two worker processes on loopback, shared by the tests that do the cluster no harm."""
