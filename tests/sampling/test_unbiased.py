@@ -85,7 +85,9 @@ def test_a_rejection_start_keeps_the_mean_and_the_evidence(model):
 @pytest.mark.parametrize("rho", [0, 0.5, 1])
 def test_no_bias_for_a_users_model(rho, count):
     model, truth = problems.normal(datum=3.0)
-    pairs = run_pairs(model, count, particles=2, lag=1, pimh_probability=rho, **CRUDE)
+    # A fitted reference would start the chains at the posterior, and leave no bias to remove.
+    settings = CRUDE | {"reference": "prior", "particles": 2, "lag": 1}
+    pairs = run_pairs(model, count, pimh_probability=rho, **settings)
     assert z_score([pair.trace[0, 0, 1] for pair in pairs], truth["x"]) < -3
     assert_estimates(pairs, truth)
 
