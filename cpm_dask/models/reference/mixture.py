@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from cpm_dask.models.reference.discrete import Counts
 from cpm_dask.models.reference.linear import Linear
-from cpm_dask.models.reference.warps import Warp
+from cpm_dask.models.reference.warps import Warp, drivers_of
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiled_random import new_streams, normals
 from cpm_dask.numerics.rows import sums_of_squares
@@ -127,6 +127,20 @@ class Reference(NamedTuple):
 
     weights: Floats
     components: tuple[Component, ...]
+
+    def widened(self, factor: float) -> "Reference":
+        """The same with its drivers spread wider, and the other coordinates following them."""
+        components = []
+        for component in self.components:
+            scales = component.linear.scales.copy()
+            scales[drivers_of(component.warps)] *= factor
+            components.append(component._replace(linear=component.linear._replace(scales=scales)))
+        return Reference(self.weights, tuple(components))
+
+    @property
+    def main(self) -> Component:
+        """The heaviest component."""
+        return self.components[int(self.weights.argmax())]
 
     def log_parts(self, points: Floats) -> Floats:
         """The log of each component's weight × density: a row for each, a column for each point."""

@@ -138,7 +138,12 @@ class Model(Target):
         count = int(np.clip(256 * self.posterior.space.free, 2048, 16_384))
         likelihood = self.posterior.likelihood
         batch = 4 * likelihood.batch_size if likelihood.vectorized else 1
-        usual = Defaults(adapt_particles=count, adapt_correlation=0.5, batch_particles=batch)
+        # Independent proposals cut a correlation at once, while particles in the tails stand still.
+        # At 0.5, sweeps through a funnel of 40 groups lagged, and lost half of the evidence.
+        correlation = 0.5 if isinstance(self._inner, OwnMove) else 0.2
+        usual = Defaults(
+            adapt_particles=count, adapt_correlation=correlation, batch_particles=batch
+        )
         if self.posterior.is_costly:
             size = self.posterior.space.width
             return usual._replace(adapt_calls=1500 * (2 + size) + 130 * size**2)

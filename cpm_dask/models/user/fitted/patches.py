@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.models.reference.fitting.mixture import fit_reference
-from cpm_dask.models.reference.mixture import Component, Reference
+from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.reference.warps import drivers_of
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS
 from cpm_dask.models.user.fitted.path import Fitted, draw_reference, weigh
@@ -27,17 +27,10 @@ _UNDERCOVERED = 12.0
 _NEGLIGIBLE = 1e-4
 
 
-def widened(component: Component, factor: float) -> Component:
-    """The component with its drivers spread wider, and the other coordinates following them."""
-    scales = component.linear.scales.copy()
-    scales[drivers_of(component.warps)] *= factor
-    return component._replace(linear=component.linear._replace(scales=scales))
-
-
 def broad_laws(reference: Reference, tempered: tuple[Reference, ...]) -> list[Reference]:
     """The fits to tempered populations, and the main component with its drivers twice as wide."""
-    main = reference.components[int(reference.weights.argmax())]
-    wide = [Reference(np.ones(1), (widened(main, 2.0),))] if drivers_of(main.warps) else []
+    main = reference.main
+    wide = [Reference(np.ones(1), (main,)).widened(2.0)] if drivers_of(main.warps) else []
     return [*tempered, *wide]
 
 

@@ -16,7 +16,7 @@ from cpm_dask.models.user.fitted import exploration, patches, witnesses
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, find_modes
 from cpm_dask.models.user.fitted.path import Fitted, draw_reference, particles_at, weigh
 from cpm_dask.models.user.fitted.prior_constant import fit_prior_constant
-from cpm_dask.models.user.moves.default import DefaultMove
+from cpm_dask.models.user.moves.default import MCMC_WIDENING, DefaultMove
 from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
@@ -39,7 +39,6 @@ _DOUBLINGS = 3
 _MOST_ROUNDS = 40
 _MOST_VALUES = 2**21
 _SNAPSHOTS = 6
-_WIDENING = 1.15
 _UNSETTLED = (
     "The adaptation ended while its particles were still drifting, so the reference may lie away "
     "from the posterior's mass. Run again with a larger budget."
@@ -210,9 +209,7 @@ def _refit(
     sample = density.sample(points, effective, _scores(density, fitted, points, effective, effort))
     reference = fit_reference(rng, sample, fitted.reference, may_split=size <= FEW_DIMENSIONS)
     if not state.draws:
-        # MCMC spreads slowly along a funnel, so a fit to its population is too narrow there.
-        wider = (patches.widened(component, _WIDENING) for component in reference.components)
-        reference = reference._replace(components=tuple(wider))
+        reference = reference.widened(MCMC_WIDENING)
     if len(modes := state.found.modes) > 1 or len(fitted.reference.components) > 1:
         # A light mode has few points or none, and must not be lost on that account.
         potentials = draws[:, LOG_LIKELIHOOD]
@@ -273,7 +270,7 @@ def _scores(
     count = min(effort.affordable(0.06) // calls, max(1024, 3 * size), 24 * size)
     if (count := max(count, 2 * size + 16)) * calls > effort.affordable(0.15):
         return None
-    main = fitted.reference.components[int(fitted.reference.weights.argmax())].linear
+    main = fitted.reference.main.linear
     widths = 1 / np.linalg.norm(main.inverse_factor(), axis=1)
     return density.scores(points[:count], widths, fitted.floor - 20)
 

@@ -9,7 +9,6 @@ from numpy.random import Generator
 
 from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.reference.warps import drivers_of
-from cpm_dask.models.user.fitted.patches import widened
 from cpm_dask.models.user.fitted.path import Fitted, particles_at, weigh
 from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
@@ -33,11 +32,11 @@ def is_out_of_reach(density: Unconstrained, fitted: Fitted, tempered: Particles)
 
 def breaks_down(rng: Generator, density: Unconstrained, fitted: Fitted, most_draws: int) -> bool:
     """Whether, along some driver, the fit fails while the posterior still has mass."""
-    main = fitted.reference.components[int(fitted.reference.weights.argmax())]
+    main = fitted.reference.main
     if not (drivers := drivers_of(main.warps)):
         return False
     count = _BINS * int(np.clip(most_draws // _BINS, 48, 512))
-    points, log_law = Reference(np.ones(1), (widened(main, 2.0),)).sample(rng, count)
+    points, log_law = Reference(np.ones(1), (main,)).widened(2.0).sample(rng, count)
     weights, total = weigh(np.fmax(density.log_density(points, fitted.floor) - log_law, -np.inf))
     if not total:
         return True

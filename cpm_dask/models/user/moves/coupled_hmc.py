@@ -87,7 +87,7 @@ class CoupledHamiltonian(DefaultMove):
 
 def _factor(proposal: Proposal) -> Floats:
     reference = proposal.reference
-    return reference.components[int(reference.weights.argmax())].linear.factor()
+    return reference.main.linear.factor()
 
 
 def _reflect(rng: Generator, walkers: list[Walker], proposal: Proposal) -> list[Floats]:

@@ -17,6 +17,8 @@ from cpm_dask.numerics.cancellation import poll
 from cpm_dask.sampling.target import Particles, Stage
 
 _FITTED_POINTS = 4096
+#: MCMC spreads slowly along a funnel, so a fit to its population is too narrow there.
+MCMC_WIDENING = 1.15
 
 
 class InnerMove(Protocol):
@@ -88,4 +90,5 @@ def fit_to_particles(
         return None
     # Resampling repeats particles, and those that it does not repeat are still related.
     distinct = len(np.unique(points.sum(axis=1))) if density.size else len(points)
-    return fit_reference(rng, density.sample(points, 0.75 * distinct)), density.floor(points)
+    reference = fit_reference(rng, density.sample(points, 0.75 * distinct))
+    return reference.widened(MCMC_WIDENING), density.floor(points)

@@ -92,7 +92,7 @@ def fit_chances(rng: Generator, law: Tempered, particles: Particles) -> Floats:
     kinds = len(_SIZES)
     count = min(TRIAL_PARTICLES, max(len(particles), 8 * kinds))
     walker = Walker(law, particles[rng.integers(len(particles), size=count)])
-    main = law.reference.components[int(law.reference.weights.argmax())]
+    main = law.reference.main
     before = np.hstack([main.inverse(walker.points)[0], walker.points[:, main.size :]])
     tried = metropolis_step(rng, walker, np.full(kinds, 1 / kinds))
     after = np.hstack([main.inverse(walker.points)[0], walker.points[:, main.size :]])
