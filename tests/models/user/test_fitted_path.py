@@ -217,6 +217,6 @@ def test_two_workers_give_the_bits_of_one_process(problem, rho, client, tmp_path
     )
     spec = cpm.adapt(model, **settings)
     assert result.settings == spec.settings
-    assert result.pair_estimates()["x"].tolist() == [
+    assert result.to_xarray()["estimate"][:4, 0].values.tolist() == [
         cpm.run_pair(spec, i).estimate["x"] for i in range(4)
     ]
