@@ -168,7 +168,7 @@ def _wishart(name: str, prior: Any) -> Marginal:
         diagonals(bartlett)[:] = np.sqrt(rng.chisquare(degrees - np.arange(size), (count, size)))
         roots = factor @ bartlett
         if is_inverse:
-            roots = np.linalg.inv(roots.swapaxes(1, 2))
+            roots[:] = np.linalg.inv(roots.swapaxes(1, 2))
         return times_transpose(roots)
 
     def log_density(x: Floats) -> Floats:
