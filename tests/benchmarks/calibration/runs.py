@@ -19,6 +19,7 @@ from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.errors import NeverMet
 from cpm_dask.sampling.adaptation.executor import LocalExecutor
 from cpm_dask.sampling.adaptation.tuning import tune
+from cpm_dask.sampling.target import require_target
 from cpm_dask.settings import Goal, Settings
 
 _UNTIMED = dict.fromkeys(["lane", "started", "seconds", "moves", "draws", "approximate_draws"], 0)
@@ -57,7 +58,7 @@ def runs_of(problem, seed, pairs, budget=math.inf):
     """
     settings, model = dict(problem.settings, seed=seed), problem.model
     pairs, given = settings.pop("pairs", pairs), Settings.parse(settings)
-    model.check()
+    require_target(model)
     with mock.patch.multiple(time, perf_counter=time.process_time, monotonic=time.process_time):
         spec = tune(model, given, None, Budget(model, budget))
     for first in itertools.count(0, pairs):
