@@ -1,0 +1,92 @@
+"""After the fit: patch the reference, and decide whether sweeps can start from it."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from cpm_dask.models.user.fitted import exploration, patches, witnesses
+from cpm_dask.models.user.fitted.path import Fitted
+from cpm_dask.models.user.fitted.prior_constant import fit_prior_constant
+from cpm_dask.models.user.fitted.state import MOST_VALUES, POOR, Rounds
+from cpm_dask.models.user.posterior import VALUES
+from cpm_dask.models.user.unconstrained import Unconstrained
+from cpm_dask.sampling.adaptation.effort import Effort
+from cpm_dask.sampling.target import ReferenceFit
+
+_UNSETTLED = (
+    "The adaptation ended while its particles were still drifting, so the reference may lie away "
+    "from the posterior's mass. Run again with a larger budget."
+)
+_NECK = (
+    "The fitted reference cannot reach some of the posterior's mass, as in the neck of a centred "
+    "hierarchy whose scale may be near zero. Write the hierarchy non-centred."
+)
+_NO_CONSTANT = "the constant that the joint prior's log_density leaves out could not be estimated"
+
+
+def add_patch(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort) -> bool:
+    """Cover what the best reference is too light for. Returns whether to look again."""
+    best = state.best
+    broad = patches.broad_laws(best.reference, state.found.tempered)
+    if not broad or best.efficiency < POOR:
+        return False
+    count = min(2**16, MOST_VALUES // len(best.example), effort.affordable(0.05))
+    is_light, reference = patches.patch(rng, density, best, broad, max(count, 256))
+    state.patched += is_light
+    if reference is not None:
+        state.best = best._replace(reference=reference)
+        if state.patched < patches.MOST_PATCHES and effort.used < 1.3:
+            return True
+    if state.patched:
+        reference = patches.mixed(state.best.reference, broad, patches.FINAL_SHARE)
+        state.best = best._replace(reference=reference)
+    return False
+
+
+def finish(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort) -> ReferenceFit:
+    fitted, found, space = state.best, state.found, density.posterior.space
+    assert state.posterior_draws is not None
+    # No draw of the reference lies on a bound, so the path would lose any mass that does.
+    points = density.points(state.posterior_draws[:, VALUES])
+    z = points[:, : density.size]
+    z += z - np.median(z, axis=0)
+    if not space.is_inside(density.values(points)[0]).all():
+        return ReferenceFit(obstacle=exploration.AT_THE_EDGE)
+    if not space.is_normalised:
+        if (constant := fit_prior_constant(rng, density)) is None:
+            return ReferenceFit(obstacle=_NO_CONSTANT)
+        fitted = fitted._replace(prior_constant=constant)
+    # The prior's own draws do better only where the data say very little.
+    is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
+    is_poor = fitted.efficiency < POOR
+    doubt = _UNSETTLED if is_poor and _is_drifting(state) else None
+    if not is_poor and _has_neck(rng, density, fitted, found, effort):
+        # The prior's own draws start in the neck, but only few dimensions can be tempered.
+        is_worse, doubt = is_worse or found.population is not None, _NECK
+    return ReferenceFit(None, fitted, not is_worse, found.log_evidence, None, doubt, is_poor)
+
+
+def _has_neck(
+    rng: Generator,
+    density: Unconstrained,
+    fitted: Fitted,
+    found: exploration.Exploration,
+    effort: Effort,
+) -> bool:
+    """Whether either witness shows mass that the reference cannot reach."""
+    if found.population is not None and witnesses.is_out_of_reach(
+        density, fitted, found.population
+    ):
+        return True
+    is_centred = density.posterior.space.joint is not None  # A dict of priors cannot be.
+    return is_centred and witnesses.breaks_down(rng, density, fitted, effort.affordable(0.1))
+
+
+def _is_drifting(state: Rounds) -> bool:
+    """Whether some coordinate's median moved, over the last two rounds, by more than chance."""
+    if len(state.quartiles) < 2 or state.population is None:
+        return True
+    (low, middle, high), earlier = state.quartiles[-1], state.quartiles[-3:][0][1]
+    noise = 1.3 / math.sqrt(len(state.population))  # In interquartile ranges.
+    return bool((np.abs(middle - earlier) > (0.25 + 4 * noise) * (high - low)).any())

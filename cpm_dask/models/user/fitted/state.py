@@ -1,0 +1,37 @@
+"""What is known between two rounds of fitting the reference. A checkpoint pickles it."""
+
+from dataclasses import dataclass, field
+
+from cpm_dask.models.user.fitted import exploration
+from cpm_dask.models.user.fitted.path import Fitted
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.target import Particles
+
+#: Effective shares of a reference's draws. Above the first, weighted draws serve for fitting, and
+#: importance sampling for the pairs. Below the second, the draws say little about the posterior.
+FAIR, POOR = 0.15, 0.05
+#: In one sample.
+MOST_VALUES = 2**21
+
+
+@dataclass
+class Rounds:
+    """The state between two rounds."""
+
+    found: exploration.Exploration
+    #: The reference to test next, and the best that has been tested.
+    fitted: Fitted
+    best: Fitted
+    #: The draws in the next round.
+    size: int
+    #: The MCMC population.
+    population: Particles | None
+    #: Each round's effective share of the draws.
+    efficiencies: list[float] = field(default_factory=list)
+    #: The points of earlier rounds, with weights that sum to each round's effective size.
+    draws: list[tuple[Floats, Floats]] = field(default_factory=list)
+    #: For each round of MCMC, the quartiles of the population's coordinates.
+    quartiles: list[Floats] = field(default_factory=list)
+    #: Once the fit is over: draws near the posterior, and the rounds that found it too light.
+    posterior_draws: Particles | None = None
+    patched: int = 0
