@@ -192,15 +192,19 @@ class FinishedRun:
         return Window(first, last, schedule.lag)
 
     def pair_estimates(self, window: Window) -> pd.DataFrame:
-        """`Result.pair_estimates`, from the traces."""
+        """`Result.pair_estimates`, from the traces; but pooled pairs' own are not in those."""
+        names, counted = self.estimates.names, pd.Index(list(self._strata), name="pair")
+        if self.sampled()[1].pool_size and window == self.window(None, None):
+            stored = self.source.estimates(list(range(len(names))))
+            return pd.DataFrame(stored, self.pairs.index, names).loc[counted]
         rows = [window.estimate(t[:, 0], t[:, 1], time) for _, time, t in self._traces(None)]
-        return pd.DataFrame(rows, pd.Index(list(self._strata), name="pair"), self.estimates.names)
+        return pd.DataFrame(rows, counted, names)
 
     def reestimate(self, window: Window) -> pd.DataFrame:
         """`Result.reestimate`."""
-        means = LaneMeans(len(self.estimates.names))
-        for index, time, trace in self._traces(None):
-            means.add(self._strata[index], window.estimate(trace[:, 0], trace[:, 1], time))
+        means, values = LaneMeans(len(self.estimates.names)), self.pair_estimates(window)
+        for index, row in zip(values.index, values.to_numpy(), strict=True):
+            means.add(self._strata[index], row)
         table = interval_table(means.average(self._weights), self.estimates.table[:, -1])
         return self.frame(table, list(COLUMNS))
 

@@ -97,3 +97,14 @@ def test_the_autocorrelation_time_of_an_autoregression(result):
 def test_an_unknown_statistic_lists_the_known_ones(result):
     with pytest.raises(cpm.InputError, match="There are rate, count, flag, c"):
         result.histogram("Rate")
+
+
+def test_pooled_pairs_give_their_own_estimates_and_still_have_a_chain(client):
+    model = cpm.Model({"x": stats.norm()}, lambda p: -2 * (p["x"] - 1) ** 2)
+    settings = {"particles": 2, "reference": "prior", "adapt_ess": 0.1}
+    result = cpm.estimate(model, pairs=12, seed=1, client=client, progress=False, **settings)
+    assert result.settings["pool_size"] > 0
+    mean = result.summary().at["x", "mean"]
+    assert result.pair_estimates()["x"].mean() == pytest.approx(mean, abs=1e-12)
+    assert result.reestimate().at["x", "mean"] == pytest.approx(mean, abs=1e-12)
+    assert result.reestimate(burn_in=0).at["x", "mean"] != pytest.approx(mean, abs=1e-6)
