@@ -11,8 +11,8 @@ from numpy.random import Generator
 
 from cpm_dask.models.reference.fitting.mixture import mixture_of
 from cpm_dask.models.reference.mixture import Component, Reference
-from cpm_dask.models.user.fitted import modes as search
 from cpm_dask.models.user.fitted.laplace import Mode
+from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, scan_prior, search
 from cpm_dask.models.user.fitted.optimiser import PriorRange
 from cpm_dask.models.user.fitted.path import Fitted, draw_reference, weigh
 from cpm_dask.models.user.fitted.variational import approximate
@@ -45,6 +45,8 @@ class Exploration(NamedTuple):
     tempered: tuple[Reference, ...] = ()
     population: Particles | None = None
     log_evidence: float | None = None
+    #: Whether the search ended while it still found new modes, with no tempering to stand in.
+    has_more_modes: bool = False
 
 
 def explore(
@@ -53,27 +55,25 @@ def explore(
     """The exploration, or why there can be no reference."""
     space, size = density.posterior.space, density.size
     effort.report("searching for modes")
-    scan = search.scan_prior(rng, density, effort)
+    scan = scan_prior(rng, density, effort)
     if not len(scan.x) or not size + len(space.discrete):
         return "no parameter is free to move"
-    efficiency, modes, fitted = weigh(scan.log_likelihood)[1] / len(scan.x), [], None
-    if not len(space.discrete):
-        starts = search.choose_starts(density, scan, effort)
-        modes = search.find_modes(density, starts, scan.prior, effort, [])
-        fitted = _around(rng, density, modes) if modes else None
+    efficiency = weigh(scan.log_likelihood)[1] / len(scan.x)
+    modes, has_more = ([], False) if len(space.discrete) else search(density, scan, effort)
+    fitted = _around(rng, density, modes) if modes else None
 
     count = min(1024, effort.affordable(0.25) // (60 + 12 * size))
-    may_temper = size <= search.FEW_DIMENSIONS and count >= 128
+    may_temper = size <= FEW_DIMENSIONS and count >= 128
     if not (may_temper or len(space.discrete) or len(modes) > 1):
         level, spread = _log_weights(rng, density, fitted)
         # With few dimensions the mode is a fair start, whatever the spread.
-        is_poor = spread > _POOR_START and (fitted is None or size > search.FEW_DIMENSIONS)
+        is_poor = spread > _POOR_START and (fitted is None or size > FEW_DIMENSIONS)
         if is_poor and (linear := approximate(rng, density, scan.prior, effort, 0.35)):
             other = _around(rng, density, [Mode(linear, 0.0)])
             if _log_weights(rng, density, other)[0] > level:
                 fitted, modes = other, []
     if fitted is not None and not may_temper:
-        return Exploration(fitted, scan.prior, modes, efficiency)
+        return Exploration(fitted, scan.prior, modes, efficiency, has_more_modes=has_more)
 
     effort.report("tempering from the prior")
     choices = Defaults(adapt_particles=max(count, 64), adapt_ess=0.5, adapt_correlation=0.6)

@@ -18,6 +18,10 @@ _UNSETTLED = (
     "The adaptation ended while its particles were still drifting, so the reference may lie away "
     "from the posterior's mass. Run again with a larger budget."
 )
+_MORE_MODES = (
+    "The search for modes ended while it was still finding new ones, so some are probably missing. "
+    "Run again with five times the budget."
+)
 _NECK = (
     "The fitted reference cannot reach some of the posterior's mass, as in the neck of a centred "
     "hierarchy whose scale may be near zero. Write the hierarchy non-centred."
@@ -45,6 +49,7 @@ def add_patch(rng: Generator, density: Unconstrained, state: Rounds, effort: Eff
 
 
 def finish(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort) -> ReferenceFit:
+    """The best reference, with any reason not to use it or to doubt it."""
     fitted, found, space = state.best, state.found, density.posterior.space
     assert state.posterior_draws is not None
     # No draw of the reference lies on a bound, so the path would lose any mass that does.
@@ -61,6 +66,7 @@ def finish(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
     is_poor = fitted.efficiency < POOR
     doubt = _UNSETTLED if is_poor and _is_drifting(state) else None
+    doubt = _MORE_MODES if found.has_more_modes else doubt
     if not is_poor and _has_neck(rng, density, fitted, found, effort):
         # The prior's own draws start in the neck, but only few dimensions can be tempered.
         is_worse, doubt = is_worse or found.population is not None, _NECK

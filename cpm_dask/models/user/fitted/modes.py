@@ -24,6 +24,9 @@ from cpm_dask.sampling.target import LOG_LIKELIHOOD
 FEW_DIMENSIONS = 20
 _MOST_MODES = 64
 _MOST_FAILURES = 3
+_FEWEST_STARTS = 8
+#: The starts triple for as long as more than this share of them find a new mode.
+_NEW_MODES_A_START = 0.06
 #: A mode with exp(−this) of the heaviest one's mass is left to the reference's tails.
 _NEGLIGIBLE = 25.0
 #: Where to look for a valley, on the way from a summit to a known mode.
@@ -44,7 +47,7 @@ def scan_prior(rng: Generator, density: Unconstrained, effort: Effort) -> Scan:
     wanted = 2**11 if size > FEW_DIMENSIONS else 2**19 if size in (2, 3) else 2**16
     if effort.has_budget and 1 < size <= FEW_DIMENSIONS:
         wanted *= 4
-    count = max(64, min(wanted, effort.affordable(0.04 if effort.is_frugal else 0.14)))
+    count = max(256, min(wanted, effort.affordable(0.04 if effort.is_frugal else 0.14)))
     blocks = []
     for start in range(0, count, 2**14):
         blocks.append(posterior.draw_prior(rng, min(2**14, count - start)))
@@ -61,21 +64,28 @@ def scan_prior(rng: Generator, density: Unconstrained, effort: Effort) -> Scan:
     return Scan(particles[:, VALUES], particles[:, LOG_LIKELIHOOD], prior)
 
 
-def choose_starts(density: Unconstrained, scan: Scan, effort: Effort) -> Floats:
-    """The points to climb from."""
-    size, possible = density.size, np.flatnonzero(scan.log_likelihood > -np.inf)
+def search(density: Unconstrained, scan: Scan, effort: Effort) -> tuple[list[Mode], bool]:
+    """The modes, and whether the search ended while its starts still found new ones."""
+    size, is_small = density.size, density.size <= FEW_DIMENSIONS
     calls = 30 * (6 if density.has_cheap_gradient else 2 * size + 4)
-    most = 256 if size <= FEW_DIMENSIONS else max(4, 2048 // size)
-    count = int(
-        np.clip(effort.affordable(0.15 if size <= FEW_DIMENSIONS else 0.05) // calls, 2, most)
-    )
-    if size <= FEW_DIMENSIONS:  # With fewer starts, a second mode would often go unseen.
-        count = max(count, min(8, effort.affordable(0.4) // calls))
-    x, values = scan.x[possible], scan.log_likelihood[possible]
-    chosen = [np.argsort(-values)[: math.ceil(count / 4)], np.arange(min(count // 2, len(x)))]
-    if size <= FEW_DIMENSIONS and len(x) > 8 * (x.shape[1] + 1) ** 2:
+    count = effort.affordable(0.15 if is_small else 0.05) // calls
+    count = int(np.clip(count, *((_FEWEST_STARTS, 256) if is_small else (2, max(4, 2048 // size)))))
+    is_possible = scan.log_likelihood > -np.inf
+    x, values = scan.x[is_possible], scan.log_likelihood[is_possible]
+    taken = count - count // 4
+    chosen = [np.argsort(-values)[: math.ceil(count / 8)], np.arange(min(taken, len(x)))]
+    if is_small and len(x) > 8 * (x.shape[1] + 1) ** 2:
         chosen.append(_most_surprising(x, values)[: count // 4])
-    return density.points(x[np.unique(np.concatenate(chosen))])
+    starts = x[np.unique(np.concatenate(chosen))]
+    modes = find_modes(density, density.points(starts), scan.prior, effort, [])
+    found = len(modes) - 1
+    while found > _NEW_MODES_A_START * len(starts):
+        starts, taken = x[taken : 3 * taken], 3 * taken
+        if not len(starts) or len(modes) >= _MOST_MODES or (effort.used > 1.5 and taken > 64):
+            return modes, True
+        further = find_modes(density, density.points(starts), scan.prior, effort, modes)
+        modes, found = modes + further, len(further)
+    return modes, False
 
 
 def _most_surprising(x: Floats, values: Floats) -> Integers:
@@ -98,41 +108,38 @@ def find_modes(
     density: Unconstrained, starts: Floats, prior: PriorRange, effort: Effort, known: list[Mode]
 ) -> list[Mode]:
     """The modes that are reached from these starts, other than the known ones."""
-    limit = effort.used + (0.4 if density.size <= FEW_DIMENSIONS or effort.is_frugal else 0.16)
-    began = effort.used
-    if not len(starts) or 3 * calls_for_hessian(density) > effort.affordable(1.0):
+    size, is_small = density.size, density.size <= FEW_DIMENSIONS
+    if not len(starts) or (not is_small and 3 * calls_for_hessian(density) > effort.affordable(1)):
         return []
-    iterations = (
-        200
-        if density.has_cheap_gradient
-        else min(15 + density.size, 60)
-        if effort.is_frugal
-        else 60
-    )
-    summits = climb(
-        density, starts, prior, iterations, lambda: effort.used > began + 0.65 * (limit - began)
-    )
+    began, share = effort.used, 0.4 if is_small or effort.is_frugal else 0.16
+
+    def is_spent(part: float) -> bool:
+        # With few dimensions the search is short. Cutting it off would lose a mode, and no later
+        # check could tell; so it goes on, even if the run then has no estimate by its deadline.
+        return not is_small and effort.used > began + part * share
+
+    iterations = min(15 + size, 60) if effort.is_frugal else 60
+    iterations = 200 if density.has_cheap_gradient else iterations
+    summits = climb(density, starts, prior, iterations, lambda: is_spent(0.65))
     masses = summits.values + np.log(summits.widths).sum(axis=1)
     waiting = np.argsort(-masses)[: np.isfinite(masses).sum()]
     modes, failures = list(known), 0
-    most_failures = (
-        _MOST_FAILURES
-        if density.size <= FEW_DIMENSIONS and not effort.is_frugal
-        else 1 + effort.is_frugal
-    )
+    most_failures = 2 if effort.is_frugal else _MOST_FAILURES if is_small else 1
     for other in known:
         waiting = _beyond_a_valley(density, summits, waiting, other, prior)
     while len(waiting) and len(modes) < _MOST_MODES and failures < most_failures:
         first, waiting = waiting[0], waiting[1:]
         if modes:
             heaviest = max(mode.log_mass for mode in modes)
-            if effort.used > limit or masses[first] < heaviest - _NEGLIGIBLE - 4 * density.size:
+            if is_spent(2.0) or masses[first] < heaviest - _NEGLIGIBLE - 4 * size:
                 break
             if effort.is_frugal and not summits.is_level[first]:
                 continue
         point, value, widths = (field[first] for field in summits[:3])
         floor = float(prior.floor(density.prior(point[None])[1])[0])
-        mode = find_mode(density, point, value, widths, floor, lambda: effort.used > limit + 0.1)
+        mode = find_mode(
+            density, point, value, widths, floor, lambda: is_spent(2.5 if modes else 1.5)
+        )
         if mode is None or any(_is_same(mode, other) for other in modes):
             failures += 1
             continue
