@@ -43,7 +43,9 @@ def test_pooling_is_biased_and_the_lane_rule_is_not(windows):
     assert_mean([average.mean[0] for average, _ in runs], 0)
 
 
-@pytest.mark.parametrize(("lanes", "window"), [(2, 12.0), (64, 4.0)])
+@pytest.mark.parametrize(
+    ("lanes", "window"), [(2, 12.0), pytest.param(64, 4.0, marks=pytest.mark.slow)]
+)
 def test_intervals_cover_95_percent(lanes, window):
     rng = np.random.default_rng(1)
     averages = [simulate(rng, [window] * lanes)[0] for _ in range(1500)]

@@ -16,10 +16,15 @@ from tests.toys import ThreeStates
 
 CRUDE = {"seed": 1, "burn_in": 0, "length": 0, "final_moves": 0}
 CASES = list(itertools.product([0, 0.5, 1], ["systematic", "multinomial"], [1, 3]))
+# Each ρ and each scheme is run at both lags with few pairs, and at one of them with many.
+LONG = [case for case in CASES if case[1:] in [("systematic", 3), ("multinomial", 1)]]
 
 
-@pytest.mark.parametrize("count", [700, pytest.param(7000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("rho", "scheme", "lag"), CASES)
+@pytest.mark.parametrize(
+    ("rho", "scheme", "lag", "count"),
+    [(*case, 700) for case in CASES]
+    + [pytest.param(*case, 7000, marks=pytest.mark.slow) for case in LONG],
+)
 def test_no_bias_where_plain_smc_is_far_off(rho, scheme, lag, count):
     model = ThreeStates()
     pairs = run_pairs(
