@@ -18,7 +18,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/cpm-dask report $$store.zarr -o $$store.html
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.has-test $(VENV)/.has-test-slow
 	$(PYTEST) -m slow

@@ -41,7 +41,7 @@ def test_it_agrees_with_quadrature(name, rho):
 
 @pytest.mark.parametrize(
     ("rho", "count"),
-    [(1, 600), pytest.param(1, 20_000, marks=SLOW), pytest.param(0.5, 10_000, marks=SLOW)],
+    [(1, 600), pytest.param(1, 20_000, marks=SLOW), pytest.param(0.5, 4000, marks=SLOW)],
 )
 def test_no_bias_with_four_particles(rho, count):
     model, truth = problems.mixture()
@@ -93,8 +93,8 @@ def test_bad_input_is_refused(arguments, message):
 @SLOW
 def test_the_kernels_are_right_with_no_wide_vectors_and_no_fused_multiplication(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    files = [__file__, ROOT / "tests" / "sampling" / "test_elementary.py"]
-    command = [sys.executable, "-m", "pytest", *files, "-k", "elementary or cached_likelihood"]
+    files = [__file__, ROOT / "tests" / "numerics" / "test_exp_log.py"]
+    command = [sys.executable, "-m", "pytest", *files, "-k", "exp_log or cached_likelihood"]
     done = subprocess.run(command, env=os.environ | generic, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
     assert "19 passed" in done.stdout

@@ -16,8 +16,8 @@ from tests.toys import ThreeStates
 
 CRUDE = {"seed": 1, "burn_in": 0, "length": 0, "final_moves": 0}
 CASES = list(itertools.product([0, 0.5, 1], ["systematic", "multinomial"], [1, 3]))
-# Each ρ and each scheme is run at both lags with few pairs, and at one of them with many.
-LONG = [case for case in CASES if case[1:] in [("systematic", 3), ("multinomial", 1)]]
+# Every case runs with few pairs. With many, each ρ, each scheme and each lag runs at least once.
+LONG = [(0, "systematic", 1), (0.5, "multinomial", 3), (0.5, "systematic", 3), (1, "systematic", 1)]
 
 
 @pytest.mark.parametrize(

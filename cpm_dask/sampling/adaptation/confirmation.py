@@ -75,7 +75,7 @@ def confirm(candidate: Candidate, given: Settings, effort: Effort) -> Candidate:
     )
 
     room, most = cost.headroom(schedule, executor), spec.target.defaults().particles[1]
-    has_time = effort.used < 1.9 or not effort.has_budget
+    has_time = effort.used < 2.2 or not effort.has_budget
     growth = min((spread / _AIMED_SPREAD) ** 2, 8, room, most / schedule.particles)
     may_grow = given.particles is None and growth >= 1.3
     # The finer one has the same N if that is given, and otherwise the same cost.

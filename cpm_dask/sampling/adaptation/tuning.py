@@ -141,7 +141,7 @@ def _first_candidate(
 
 def _with_doubts(candidate: Candidate, fit: ReferenceFit | None) -> Candidate:
     """Doubt a reference that did not settle, or that finds less mass than the prior's path did."""
-    if fit is None or candidate.spec.reference is None:
+    if fit is None or (candidate.spec.reference is None and fit.obstacle is None):
         return candidate
     message, shortfall = fit.doubt, (fit.prior_log_evidence or -math.inf) - candidate.log_evidence
     if shortfall > _ROUGH_EVIDENCE + 3 * candidate.log_evidence_error:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.models.user.fitted import exploration, patches, witnesses
-from cpm_dask.models.user.fitted.path import Fitted
+from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS
 from cpm_dask.models.user.fitted.prior_constant import fit_prior_constant
 from cpm_dask.models.user.fitted.state import MOST_VALUES, POOR, Rounds
 from cpm_dask.models.user.posterior import VALUES
@@ -14,6 +14,8 @@ from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.sampling.adaptation.effort import Effort
 from cpm_dask.sampling.target import ReferenceFit
 
+#: The posterior mass that may lie in and beside a place where the fit breaks down.
+_NECK_MASS = 0.005
 _UNSETTLED = (
     "The adaptation ended while its particles were still drifting, so the reference may lie away "
     "from the posterior's mass. Run again with a larger budget."
@@ -21,6 +23,10 @@ _UNSETTLED = (
 _MORE_MODES = (
     "The search for modes ended while it was still finding new ones, so some are probably missing. "
     "Run again with five times the budget."
+)
+_TOO_MANY = (
+    "No reference could be fitted to the joint prior, and sweeps from the prior itself lag unseen "
+    "with so many parameters. Give the priors as a dict, with the hierarchy non-centred."
 )
 _NECK = (
     "The fitted reference cannot reach some of the posterior's mass, as in the neck of a centred "
@@ -48,7 +54,7 @@ def add_patch(rng: Generator, density: Unconstrained, state: Rounds, effort: Eff
     return False
 
 
-def finish(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort) -> ReferenceFit:
+def finish(rng: Generator, density: Unconstrained, state: Rounds) -> ReferenceFit:
     """The best reference, with any reason not to use it or to doubt it."""
     fitted, found, space = state.best, state.found, density.posterior.space
     assert state.posterior_draws is not None
@@ -59,34 +65,26 @@ def finish(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort
     if not space.is_inside(density.values(points)[0]).all():
         return ReferenceFit(obstacle=exploration.AT_THE_EDGE)
     if not space.is_normalised:
+        is_large = density.size > FEW_DIMENSIONS
         if (constant := fit_prior_constant(rng, density)) is None:
-            return ReferenceFit(obstacle=_NO_CONSTANT)
+            return ReferenceFit(obstacle=_NO_CONSTANT, doubt=_TOO_MANY if is_large else None)
         fitted = fitted._replace(prior_constant=constant)
     # The prior's own draws do better only where the data say very little.
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
     is_poor = fitted.efficiency < POOR
     doubt = _UNSETTLED if is_poor and _is_drifting(state) else None
     doubt = _MORE_MODES if found.has_more_modes else doubt
-    if not is_poor and _has_neck(rng, density, fitted, found, effort):
-        # The prior's own draws start in the neck, but only few dimensions can be tempered.
-        is_worse, doubt = is_worse or found.population is not None, _NECK
+    tempered = found.population
+    is_missed = tempered is not None and witnesses.is_out_of_reach(density, fitted, tempered)
+    if space.joint is None:  # A dict of priors cannot be centred. Moves can reach what q misses.
+        fitted = fitted._replace(is_direct=fitted.is_direct and not is_missed)
+    elif not is_poor:
+        # The prior's own draws start in the neck, but only few dimensions can be tempered. Where
+        # they can, a false alarm costs little.
+        mass = _NECK_MASS * (1.0 if tempered is None else 0.4)
+        if is_missed or witnesses.breaks_down(rng, density, fitted, mass):
+            is_worse, doubt = is_worse or tempered is not None, _NECK
     return ReferenceFit(None, fitted, not is_worse, found.log_evidence, None, doubt, is_poor)
-
-
-def _has_neck(
-    rng: Generator,
-    density: Unconstrained,
-    fitted: Fitted,
-    found: exploration.Exploration,
-    effort: Effort,
-) -> bool:
-    """Whether either witness shows mass that the reference cannot reach."""
-    if found.population is not None and witnesses.is_out_of_reach(
-        density, fitted, found.population
-    ):
-        return True
-    is_centred = density.posterior.space.joint is not None  # A dict of priors cannot be.
-    return is_centred and witnesses.breaks_down(rng, density, fitted, effort.affordable(0.1))
 
 
 def _is_drifting(state: Rounds) -> bool:

@@ -27,6 +27,7 @@ from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles, ReferenceFit, Ta
 
 #: An effective share of the draws that is not worth improving.
 _GOOD_ENOUGH = 0.75
+_CLOSE = 0.65
 #: Past this Pareto index the weights have no variance, and annealing must tame them.
 _HEAVY_TAIL = 0.5
 #: The rounds end once this many in a row have not raised the effective share by a tenth.
@@ -55,7 +56,7 @@ def improve_reference(
         if state.posterior_draws is not None:
             if add_patch(rng, density, state, effort):
                 return ReferenceFit(state)
-            return finish(rng, density, state, effort)
+            return finish(rng, density, state)
         draws = draw_reference(rng, density, state.fitted, state.size)
         goes_on = _test(density, state, draws, effort)
         if not (goes_on and _refit(rng, density, state, draws, effort)):
@@ -75,7 +76,10 @@ def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effor
     capped = np.minimum(weights, max(_TAME * weights.mean(), np.sort(weights)[-4]))
     efficiency, earlier = weigh(np.log(capped))[1] / len(draws), state.best.efficiency
     efficiency *= float(capped.sum()) / max(effective, 1e-300)
-    is_direct = efficiency > FAIR and _tail_index(weights) < _HEAVY_TAIL
+    # Where the fit is only fair, it is worst in the tails, which moves reach and draws do not.
+    is_direct = (
+        efficiency > (FAIR if effort.is_frugal else _CLOSE) and _tail_index(weights) < _HEAVY_TAIL
+    )
     state.fitted = state.fitted._replace(efficiency=efficiency, is_direct=is_direct)
     history = state.efficiencies = [*state.efficiencies, efficiency]
     # An early reference is too narrow, which flatters it. So a later one need not quite match it.
@@ -94,9 +98,9 @@ def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effor
     is_measured = earlier > FAIR / 2 and len(draws) > 1000
     patience = _PATIENCE if is_measured else 3 * _PATIENCE
     has_stalled = max(history[-patience:]) < 1.1 * max(history[1:-patience], default=0.0)
-    is_spent = effort.used > (
-        0.6 if state.best.is_direct and earlier > 0.5 else 0.9 if earlier > 0.25 else 1.3
-    )
+    # Pairs from a poor reference would waste the rest of the budget, so it may take half of that.
+    limit = 0.6 if earlier > _CLOSE else 1.0 if earlier > 0.25 else 2.0 if earlier > POOR else 2.3
+    is_spent = effort.used > (limit if effort.has_budget else min(limit, 1.3))
     return not (efficiency > _GOOD_ENOUGH or has_stalled or is_spent or len(history) > _MOST_ROUNDS)
 
 
@@ -176,7 +180,9 @@ def _scores(
         return None
     calls = 2 if density.has_cheap_gradient else size + 1
     count = min(effort.affordable(0.06) // calls, max(1024, 3 * size), 24 * size)
-    if (count := max(count, 2 * size + 16)) * calls > effort.affordable(0.15):
+    if (count := max(count, 2 * size + 16)) * calls > effort.affordable(
+        0.15 if effort.is_frugal and size <= FEW_DIMENSIONS else 1.0
+    ):
         return None
     main = fitted.reference.main.linear
     widths = 1 / np.linalg.norm(main.inverse_factor(), axis=1)

@@ -31,7 +31,7 @@ def approximate(
     linear = from_covariance(prior.centre, np.diag(np.square(prior.spreads / 30)))
     bounds: list[float] = []
     centres: list[Floats] = []
-    while len(bounds) < _MOST_ITERATIONS and (len(bounds) < 3 or effort.used < limit):
+    while len(bounds) < _MOST_ITERATIONS and (len(bounds) < 4 * _WINDOW or effort.used < limit):
         white = rng.standard_normal((size + size // 3 + 16, size))
         white -= white.mean(axis=0)
         points, factor = linear.forward(white), linear.factor()

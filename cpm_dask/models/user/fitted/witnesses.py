@@ -19,8 +19,6 @@ _OUT_OF_REACH = 8.0
 _BINS = 32
 #: The fit has broken down in a bin whose effective share is below this part of the best bin's.
 _BREAKDOWN = 0.04
-#: The posterior mass that may lie in and beside such a bin.
-_NEGLIGIBLE = 0.002
 
 
 def is_out_of_reach(density: Unconstrained, fitted: Fitted, tempered: Particles) -> bool:
@@ -30,12 +28,12 @@ def is_out_of_reach(density: Unconstrained, fitted: Fitted, tempered: Particles)
     return bool(potentials.max() > np.median(potentials) + _OUT_OF_REACH)
 
 
-def breaks_down(rng: Generator, density: Unconstrained, fitted: Fitted, most_draws: int) -> bool:
-    """Whether, along some driver, the fit fails while the posterior still has mass."""
+def breaks_down(rng: Generator, density: Unconstrained, fitted: Fitted, mass: float) -> bool:
+    """Whether, along some driver, the fit fails where the posterior still has this mass."""
     main = fitted.reference.main
     if not (drivers := drivers_of(main.warps)):
         return False
-    count = _BINS * int(np.clip(most_draws // _BINS, 48, 512))
+    count = _BINS * (64 if density.posterior.is_costly else 512)
     points, log_law = Reference(np.ones(1), (main,)).widened(2.0).sample(rng, count)
     weights, total = weigh(np.fmax(density.log_density(points, fitted.floor) - log_law, -np.inf))
     if not total:
@@ -45,6 +43,6 @@ def breaks_down(rng: Generator, density: Unconstrained, fitted: Fitted, most_dra
         masses = binned.sum(axis=1) / total
         shares = binned.sum(axis=1) ** 2 / (np.square(binned).sum(axis=1) + 1e-300)
         nearby = np.convolve(masses, np.ones(3), mode="same")
-        if ((shares < max(_BREAKDOWN * shares.max(), 3)) & (nearby > _NEGLIGIBLE)).any():
+        if ((shares < max(_BREAKDOWN * shares.max(), 3)) & (nearby > mass)).any():
             return True
     return False
