@@ -24,6 +24,7 @@ from cpm_dask.numerics.cancellation import poll
 _FITTED_DRAWS = 8192
 _TRIAL_DRAWS = 2048
 _FEW_DIMENSIONS = 12
+_MOST_FITS = 3
 #: With less overlap than this between g and the prior, the estimate would cost too much.
 _LEAST_OVERLAP = 0.02
 _BLOCK_VALUES = 2**18
@@ -74,7 +75,20 @@ def _at_own_draws(rng: Generator, density: Unconstrained, law: Reference, count:
 
 
 def fit_prior_constant(rng: Generator, density: Unconstrained) -> PriorConstant | None:
-    """The estimator; or None, if no reference is close enough to the prior."""
+    """The estimator; or None, if no reference comes close enough to the prior."""
+    law = None
+    for _ in range(_MOST_FITS):
+        law = _fit_to_prior(rng, density, law)
+        theirs = _at_prior_draws(rng, density, law, _TRIAL_DRAWS)
+        own = _at_own_draws(rng, density, law, _TRIAL_DRAWS)
+        log_level = float(np.median(np.concatenate([theirs, own])))
+        acceptance = float(np.exp(np.minimum(own - log_level, 0)).mean())
+        if min(acceptance, np.exp(np.minimum(log_level - theirs, 0)).mean()) > _LEAST_OVERLAP:
+            return PriorConstant(law, log_level, acceptance)
+    return None
+
+
+def _fit_to_prior(rng: Generator, density: Unconstrained, start: Reference | None) -> Reference:
     space, size, scores = density.posterior.space, density.size, None
     x = space.sample(rng, _FITTED_DRAWS)
     x = x[space.is_inside(x)]
@@ -83,10 +97,4 @@ def fit_prior_constant(rng: Generator, density: Unconstrained) -> PriorConstant 
         rows = slice(3 * size + 256)
         scores = space.pull_back(points[rows, :size], space.log_prior_gradient(x[rows]))
     sample = density.sample(points, len(points), scores)
-    law = fit_reference(rng, sample, may_split=scores is None)
-    theirs = _at_prior_draws(rng, density, law, _TRIAL_DRAWS)
-    own = _at_own_draws(rng, density, law, _TRIAL_DRAWS)
-    log_level = float(np.median(np.concatenate([theirs, own])))
-    acceptance = float(np.exp(np.minimum(own - log_level, 0)).mean())
-    overlap = min(acceptance, float(np.exp(np.minimum(log_level - theirs, 0)).mean()))
-    return PriorConstant(law, log_level, acceptance) if overlap > _LEAST_OVERLAP else None
+    return fit_reference(rng, sample, start, may_split=scores is None)

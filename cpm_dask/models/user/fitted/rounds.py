@@ -137,7 +137,9 @@ def _refit(
         return True
     weights, effective = weigh(draws[:, LOG_LIKELIHOOD])
     limit = min(MOST_VALUES // draws.shape[1], effort.affordable(0.15))
-    if fitted.efficiency > (FAIR if state.draws or effective > 1000 else 2 * FAIR):
+    is_fair = fitted.efficiency > (FAIR if state.draws or effective > 1000 else 2 * FAIR)
+    # With many dimensions, a few large weights rule a sample until the fit is close.
+    if is_fair and (size <= FEW_DIMENSIONS or effective > len(draws) / 2):
         state.size = max(state.size, min(2 * state.size, limit))
         if effective > 500:  # Lean towards where the reference is too light, which costs most.
             weights = weigh(

@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.reference.warps import drivers_of
+from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS
 from cpm_dask.models.user.fitted.path import Fitted, particles_at, weigh
 from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
@@ -41,6 +42,8 @@ def breaks_down(rng: Generator, density: Unconstrained, fitted: Fitted, mass: fl
     for driver in drivers:
         binned = weights[np.argsort(points[:, driver])].reshape(_BINS, -1)
         masses = binned.sum(axis=1) / total
+        if density.size > FEW_DIMENSIONS:  # There a lone outlier can fall in any bin.
+            binned = np.sort(binned, axis=1)[:, :-2]
         shares = binned.sum(axis=1) ** 2 / (np.square(binned).sum(axis=1) + 1e-300)
         nearby = np.convolve(masses, np.ones(3), mode="same")
         if ((shares < max(_BREAKDOWN * shares.max(), 3)) & (nearby > mass)).any():
