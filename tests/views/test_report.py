@@ -63,7 +63,8 @@ def test_a_plot_draws_itself_in_a_page_that_has_no_bokeh(result, tmp_path):
 @pytest.mark.slow
 def test_a_long_report_has_every_row_and_survives_lost_traces(wide, tmp_path):
     store = Path(shutil.copytree(wide.store, tmp_path / "copy.zarr"))
-    shutil.rmtree(store / format.TRACES / "c")
+    for chunk in (store / format.TRACES).glob("c.*"):
+        chunk.unlink()
     cpm.load(store).report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert all(f"<td>{html.escape(name)}</td>" in page for name in wide.summary().index)
