@@ -27,7 +27,7 @@ def shift_and_scale(rows: Floats, centre: Floats, scales: Floats) -> Floats:
 
 
 @compiled_fast
-def sums_of_squares(rows: Floats) -> Floats:
+def squared_norms(rows: Floats) -> Floats:
     """|row|² for each row."""
     sums = np.empty(len(rows))
     for row in range(len(rows)):

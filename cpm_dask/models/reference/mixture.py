@@ -15,15 +15,10 @@ from cpm_dask.models.reference.linear import Linear
 from cpm_dask.models.reference.warps import Warp, drivers_of
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiled_random import new_streams, normals
-from cpm_dask.numerics.rows import sums_of_squares
+from cpm_dask.numerics.rows import squared_norms
 
 DEGREES = 3.0
 LEAST_HEAVY_SHARE = 0.05
-
-
-def squared_norms(rows: Floats) -> Floats:
-    """|row|² for each row."""
-    return sums_of_squares(np.ascontiguousarray(rows))
 
 
 def log_sum(parts: Floats) -> Floats:

@@ -16,6 +16,7 @@ from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.random_streams import Purpose, stream
 from cpm_dask.sampling.adaptation.effort import current_effort
+from cpm_dask.sampling.log_weights import normalise, weigh
 from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.smc.initial_particles import Start, choose_start
 from cpm_dask.sampling.smc.summaries import fit_statistics
@@ -90,8 +91,8 @@ def temper(
             temperature = 1.0
         if (effort := current_effort()) is not None:
             effort.report(temperature=temperature)
-        weights = _weights(potentials, temperature - previous)
-        log_evidence += (temperature - previous) * potentials.max() + math.log(weights.mean())
+        weights, log_total = normalise((temperature - previous) * potentials)
+        log_evidence += log_total - math.log(len(weights))
         particles = particles[resample(rng, weights, count)]
         scale = math.sqrt(temperature * (temperature - previous))
         gain += float(np.var(scale * particles[:, LOG_LIKELIHOOD]))
@@ -184,20 +185,15 @@ def resample(rng: Generator, weights: Floats, count: int) -> Integers:
     return np.asarray(np.minimum(chosen, np.flatnonzero(weights)[-1]))
 
 
-def _weights(log_likelihood: Floats, increment: float) -> Floats:
-    weights: Floats = np.exp(increment * (log_likelihood - log_likelihood.max()))
-    return weights
-
-
 def next_temperature(log_likelihood: Floats, temperature: float, ess: float) -> float:
     """The temperature at which the effective sample size falls to the share `ess`.
 
     The increment can be 1e-16 or far less, so the bisection runs on its logarithm.
     """
+    centred = log_likelihood - log_likelihood.max()
 
     def is_too_far(log_increment: float) -> bool:
-        weights = _weights(log_likelihood, math.exp(log_increment))
-        return bool(weights.sum() ** 2 < ess * len(weights) * np.square(weights).sum())
+        return weigh(math.exp(log_increment) * centred)[1] < ess * len(centred)
 
     low, high = -740.0, math.log1p(-temperature)
     if not is_too_far(high):

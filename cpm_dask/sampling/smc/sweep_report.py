@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.sampling.log_weights import normalise
 
 #: How many of its largest weights a pair keeps, for the tail index.
 TAIL = 8
@@ -53,14 +54,6 @@ class SweepReport(NamedTuple):
         """The report of a direct coupling, which has no sweeps."""
         none = np.empty(0)
         return cls(none, none, none, largest(none, TAIL), np.zeros(statistics))
-
-
-def normalise(log_weights: Floats) -> tuple[Floats, float]:
-    """Each weight's share of their sum, and the log of that sum. Zero weights have zero shares."""
-    if (top := log_weights.max(initial=-np.inf)) == -np.inf:
-        return np.zeros(len(log_weights)), -np.inf
-    weights = np.exp(log_weights - top)
-    return weights / weights.sum(), float(top + np.log(weights.sum()))
 
 
 def largest(values: Floats, count: int, fill: float = -np.inf) -> Floats:

@@ -9,10 +9,11 @@ from cpm_dask.models.reference.fitting.maximum_likelihood import fit_conditional
 from cpm_dask.models.reference.fitting.score_matching import match_conditional
 from cpm_dask.models.reference.fitting.tails import fit_tails
 from cpm_dask.models.reference.linear import fit_linear
-from cpm_dask.models.reference.mixture import LEAST_HEAVY_SHARE, Component, squared_norms
+from cpm_dask.models.reference.mixture import LEAST_HEAVY_SHARE, Component
 from cpm_dask.models.reference.warps import Warp, drivers_of
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
+from cpm_dask.numerics.rows import squared_norms
 
 _HEAVY_SHARES = (LEAST_HEAVY_SHARE, 0.15, 0.4, 0.7, 0.95)
 _MOST_LAYERS = 3

@@ -14,7 +14,7 @@ from cpm_dask.models.reference.mixture import Component, Reference
 from cpm_dask.models.user.fitted.laplace import Mode
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, scan_prior, search
 from cpm_dask.models.user.fitted.optimiser import PriorRange
-from cpm_dask.models.user.fitted.path import Fitted, draw_reference, weigh
+from cpm_dask.models.user.fitted.path import Fitted, draw_reference
 from cpm_dask.models.user.fitted.variational import approximate
 from cpm_dask.models.user.moves.default import fit_to_particles
 from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
@@ -22,6 +22,7 @@ from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.adaptation.effort import Effort
 from cpm_dask.sampling.adaptation.tempering import temper
+from cpm_dask.sampling.log_weights import weigh
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Defaults, Particles, Target
 
 AT_THE_EDGE = (

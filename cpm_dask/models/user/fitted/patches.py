@@ -12,10 +12,11 @@ from cpm_dask.models.reference.fitting.mixture import fit_reference
 from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.reference.warps import drivers_of
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS
-from cpm_dask.models.user.fitted.path import Fitted, draw_reference, weigh
+from cpm_dask.models.user.fitted.path import Fitted, draw_reference
 from cpm_dask.models.user.posterior import VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.sampling.adaptation.tempering import resample
+from cpm_dask.sampling.log_weights import weigh
 from cpm_dask.sampling.target import LOG_LIKELIHOOD
 
 MOST_PATCHES = 4

@@ -59,15 +59,6 @@ def draw_reference(rng: Generator, density: Unconstrained, fitted: Fitted, count
     return particles
 
 
-def weigh(log_weights: Floats) -> tuple[Floats, float]:
-    """Weights that sum to the effective sample size, and that size."""
-    if not (log_weights > -np.inf).any():
-        return np.zeros(len(log_weights)), 0.0
-    weights = np.exp(log_weights - log_weights.max())
-    weights *= weights.sum() / np.square(weights).sum()
-    return weights, float(weights.sum())
-
-
 def particles_at(
     density: Unconstrained, fitted: Fitted, x: Floats, log_likelihood: Floats
 ) -> Particles:

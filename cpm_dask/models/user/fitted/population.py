@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.user.fitted.path import particles_at, weigh
+from cpm_dask.models.user.fitted.path import particles_at
 from cpm_dask.models.user.fitted.state import MOST_VALUES, Rounds
 from cpm_dask.models.user.moves.default import DefaultMove
 from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
@@ -11,6 +11,7 @@ from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.adaptation.effort import Effort
 from cpm_dask.sampling.adaptation.tempering import next_temperature, resample
+from cpm_dask.sampling.log_weights import weigh
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles, Stage
 
 _SNAPSHOTS = 6

@@ -14,7 +14,7 @@ from cpm_dask.models.reference.fitting.mixture import fit_reference
 from cpm_dask.models.user.fitted import exploration
 from cpm_dask.models.user.fitted.final_checks import add_patch, finish
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, find_modes
-from cpm_dask.models.user.fitted.path import Fitted, draw_reference, weigh
+from cpm_dask.models.user.fitted.path import Fitted, draw_reference
 from cpm_dask.models.user.fitted.population import move_population
 from cpm_dask.models.user.fitted.state import FAIR, MOST_VALUES, POOR, Rounds
 from cpm_dask.models.user.moves.default import MCMC_WIDENING
@@ -23,6 +23,7 @@ from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.adaptation.effort import Effort
 from cpm_dask.sampling.adaptation.tempering import resample
+from cpm_dask.sampling.log_weights import weigh
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles, ReferenceFit, Target
 
 #: An effective share of the draws that is not worth improving.
@@ -105,7 +106,7 @@ def _test(density: Unconstrained, state: Rounds, draws: Particles, effort: Effor
 
 
 def _tail_index(weights: Floats) -> float:
-    """Hill's estimate, from the largest weights."""
+    """Hill's estimate. Unlike a Pareto fit, it is small for weights that are all nearly equal."""
     count = math.ceil(1.5 * math.sqrt(len(weights)))
     top = np.log(np.sort(weights)[-count - 1 :])
     return float(top[1:].mean() - top[0])

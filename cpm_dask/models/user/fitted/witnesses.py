@@ -10,9 +10,10 @@ from numpy.random import Generator
 from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.reference.warps import drivers_of
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS
-from cpm_dask.models.user.fitted.path import Fitted, particles_at, weigh
+from cpm_dask.models.user.fitted.path import Fitted, particles_at
 from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
+from cpm_dask.sampling.log_weights import weigh
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 #: A point whose weight is exp(this) times the typical one is out of the reference's reach.

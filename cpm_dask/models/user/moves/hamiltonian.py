@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.reference.mixture import DEGREES, log_sum, squared_norms
+from cpm_dask.models.reference.mixture import DEGREES, log_sum
 from cpm_dask.models.user.moves.walker import Position, Tempered, Walker
 from cpm_dask.numerics.arrays import Floats, Mask
 from cpm_dask.numerics.compiled_random import new_streams, normals
+from cpm_dask.numerics.rows import squared_norms
 from cpm_dask.sampling.target import Particles
 
 _MOST_LEAPS = 16

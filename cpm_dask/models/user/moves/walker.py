@@ -11,17 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.reference.mixture import (
-    DEGREES,
-    Component,
-    Reference,
-    choose,
-    log_sum,
-    squared_norms,
-)
+from cpm_dask.models.reference.mixture import DEGREES, Component, Reference, choose, log_sum
 from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained, log_screen
 from cpm_dask.numerics.arrays import Floats, Integers, Mask
+from cpm_dask.numerics.rows import squared_norms
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 
