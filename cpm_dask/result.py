@@ -61,8 +61,13 @@ class Result:
 
     @property
     def log_evidence(self) -> Evidence:
-        """The `mean` and `mcse` of the log marginal likelihood; NaN for a direct coupling."""
+        """The `mean` and `mcse` of the log marginal likelihood; NaN where there is none."""
         return self._estimates.log_evidence
+
+    @property
+    def no_evidence(self) -> str | None:
+        """Why the model has no marginal likelihood, as with a flat prior; else None."""
+        return self._estimates.no_evidence
 
     @property
     def settings(self) -> dict[str, Any]:

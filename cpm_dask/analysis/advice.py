@@ -59,6 +59,10 @@ def after_doubt(state: RunState, code: str) -> str:
     """What to do about one of `Schedule.doubts`."""
     if code == "pilot_never_met":
         return faster_meetings(state)
+    if code == "improper_posterior":
+        return "Give it a proper prior."
+    if code == "undefined_density":
+        return "Declare the parameter's support, or make the density -inf there."
     if code == "reference_incomplete":
         return 'Run it again with reference="prior".'
     return stronger_sweeps(state, 4)

@@ -49,6 +49,8 @@ class Estimates(NamedTuple):
     #: A code of `MARKS` for each statistic whose own row is in doubt.
     doubtful: dict[str, str]
     weights: dict[str, WeightDiagnostics]
+    #: Why the model has no evidence, if it has none.
+    no_evidence: str | None = None
 
     @property
     def trusted(self) -> bool:
@@ -70,6 +72,7 @@ class Estimates(NamedTuple):
                 name: _finite(dict(zip(COLUMNS, row, strict=True))) for name, row in rows
             },
             "log_evidence": _finite(self.log_evidence._asdict()),
+            **({"no_evidence": self.no_evidence} if self.no_evidence else {}),
             "pairs": dict(self.pairs),
             "unbiased": self.unbiased,
             "doubtful": dict(self.doubtful),
@@ -119,8 +122,8 @@ def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
             table[:, 2:4] += marks.widening
         doubtful = {names[column]: code for column, code in marks.codes.items()}
     (value,), (error,), _ = sums.evidence.average(weights)
-    evidence = Evidence(math.nan, math.nan)
-    if value > 0:
+    evidence, no_evidence = Evidence(math.nan, math.nan), state.model.get("no_evidence")
+    if value > 0 and not no_evidence:
         evidence = Evidence(sums.log_unit + math.log(value), float(error / value))
     return Estimates(
         names=names,
@@ -136,6 +139,7 @@ def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
         weights=diagnostics,
         meeting_times=sums.meeting_times.copy(),
         log_z_spread=sums.log_z_spread,
+        no_evidence=no_evidence,
     )
 
 

@@ -1,5 +1,6 @@
 """One ordinary SMC run, for comparison. It is biased and has no error bar."""
 
+import math
 from typing import NamedTuple, Unpack
 
 from cpm_dask.errors import InputError, ModelError
@@ -38,6 +39,5 @@ def plain_smc(model: Target, **settings: Unpack[Options]) -> BiasedEstimate:
     statistics = spec.statistics
     summary = summarise(rng, spec, sweep.particles, sweep.weights)[0]
     means = statistics.centre + summary[: len(statistics.names)]
-    return BiasedEstimate(
-        dict(zip(statistics.names, means.tolist(), strict=True)), float(sweep.log_evidence[0])
-    )
+    log_evidence = math.nan if "no_evidence" in model.describe() else float(sweep.log_evidence[0])
+    return BiasedEstimate(dict(zip(statistics.names, means.tolist(), strict=True)), log_evidence)

@@ -121,6 +121,14 @@ class HasChecks(Protocol):
 
 
 @runtime_checkable
+class ChecksPosterior(Protocol):
+    """A target with faults that show only near its posterior's mass."""
+
+    def doubts(self, rng: Generator, draws: Particles) -> tuple[tuple[str, str], ...]:
+        """Warnings, as (code, message), from draws near the posterior. It may also raise."""
+
+
+@runtime_checkable
 class HasStandIn(Protocol):
     """A target that may be too costly to warm up with."""
 

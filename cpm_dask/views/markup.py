@@ -40,6 +40,8 @@ def _tiles(status: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     mean, mcse = status["log_evidence"]["mean"], status["log_evidence"]["mcse"]
     if mean is not None:
         yield text.rounded(mean, mcse), f"log evidence (mcse {text.rounded(mcse, mcse)})"
+    elif reason := status.get("no_evidence"):
+        yield "No evidence", reason
 
 
 def _visible(value: Any) -> Any:

@@ -233,6 +233,8 @@ def describe_result(
     if math.isfinite(estimates.log_evidence.mean):
         value, error = estimates.log_evidence
         parts.append(Text(f"Log evidence: {rounded(value, error)} (mcse {rounded(error, error)})"))
+    elif estimates.no_evidence:
+        parts.append(Text(f"No evidence: {printable(estimates.no_evidence)}"))
     parts += [Text(settings_line(state)), Text(f"Store: {printable(store)}")]
     return Group(*parts)
 

@@ -97,6 +97,7 @@ class Model(Target):
         else:
             space.require_density()
         self.names: tuple[str, ...] = ()  # `check` learns the statistics' shapes, and so the names.
+        self._derived: dict[str, list[int]] = {}
 
     def __repr__(self) -> str:
         blocks = self.posterior.space.blocks
@@ -104,7 +105,15 @@ class Model(Target):
 
     def describe(self) -> dict[str, Any]:
         blocks = self.posterior.space.blocks
-        return {"kind": "model", "parameters": {block.name: list(block.shape) for block in blocks}}
+        optional = {
+            "dtypes": {block.name: block.dtype.name for block in blocks if block.dtype.kind != "f"},
+            "derived": self._derived,
+        }
+        return {
+            "kind": "model",
+            "parameters": {block.name: list(block.shape) for block in blocks},
+            **{key: value for key, value in optional.items() if value},
+        }
 
     def check(self) -> None:
         posterior, space = self.posterior, self.posterior.space
@@ -128,6 +137,7 @@ class Model(Target):
                 checks.check_joint_prior(space, posterior.uses_prior_density)
             checks.check_gradients(posterior, x)
         self.names = tuple(names)
+        self._derived = {name: list(shape) for name, shape in shapes[len(space.blocks) :]}
 
     def probe(self, rng: Generator, count: int) -> dict[str, Floats]:
         with np.errstate(all="ignore"):

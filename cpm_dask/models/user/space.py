@@ -161,6 +161,11 @@ class Space:
         """Whether `log_prior` has its constant. A joint prior's need not."""
         return self.joint is None
 
+    @property
+    def may_be_centred(self) -> bool:
+        """Whether one parameter may set the scale of others, which makes a funnel."""
+        return self.joint is not None
+
     def require_density(self) -> None:
         """Refuse a prior that the default moves cannot evaluate."""
         refusals = [marginal.refusal for marginal in self._marginals.values() if marginal.refusal]

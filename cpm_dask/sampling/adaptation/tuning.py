@@ -33,6 +33,7 @@ from cpm_dask.sampling.adaptation.tempering import (
 from cpm_dask.sampling.adaptation.timing import Cost
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import (
+    ChecksPosterior,
     FitsReference,
     ReferenceFit,
     Target,
@@ -133,6 +134,8 @@ def _first_candidate(
     spec = first_spec(rng, target, given, choices, run, reference)
     if fit and reference is not None and fit.needs_mixing and not run.has_mixed:
         spec = spec.but(doubts=(("reference_incomplete", _NOT_MIXING),))
+    if isinstance(model, ChecksPosterior):
+        spec = spec.but(doubts=spec.schedule.doubts + model.doubts(rng, spec.posterior_draws))
     # With N and the window given there is nothing to tune, and the schedule is Algorithm 1's.
     is_open = None in (given.particles, given.burn_in, given.length, given.lag)
     cost = Cost(*[max(run.seconds_per_move, effort.call_seconds)] * 2)

@@ -76,7 +76,7 @@ def finish(rng: Generator, density: Unconstrained, state: Rounds) -> ReferenceFi
     doubt = _MORE_MODES if found.has_more_modes else doubt
     tempered = found.population
     is_missed = tempered is not None and witnesses.is_out_of_reach(density, fitted, tempered)
-    if space.joint is None:  # A dict of priors cannot be centred. Moves can reach what q misses.
+    if not space.may_be_centred:  # Moves can reach what q misses.
         fitted = fitted._replace(is_direct=fitted.is_direct and not is_missed)
     elif not is_poor:
         # The prior's own draws start in the neck, but only few dimensions can be tempered. Where
