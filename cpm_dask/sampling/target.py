@@ -45,6 +45,8 @@ class Defaults(NamedTuple):
     least_final_moves: int | None = None
     #: The likelihood calls that fitting a reference may take, when there is no budget.
     adapt_calls: int = 4_000_000
+    #: Temperatures that Algorithm 1 may not step over, where its particles cannot show the need.
+    ladder: tuple[float, ...] = ()
 
 
 class ReferenceFit(NamedTuple):

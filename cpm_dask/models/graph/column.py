@@ -94,10 +94,9 @@ def column_step(stream: Stream, state: State, law: Wishart, sampler: Sampler) ->
     table, alike = np.empty((count + 2, count)), _alike(law.rate)
     for j in range(count):
         take_out(state.covariance, j)
-        if uniform(stream) < sampler.prior.flip_chance:
-            start_table(table, state.covariance, law.rate, j, state.graph[j])
-            _try_flips(stream, state, table, j, law.rate[j, j], sampler)
-            _try_swaps(stream, state, table, j, law.rate[j, j], sampler, alike)
+        start_table(table, state.covariance, law.rate, j, state.graph[j])
+        _try_flips(stream, state, table, j, law.rate[j, j], sampler)
+        _try_swaps(stream, state, table, j, law.rate[j, j], sampler, alike)
         draw_column(stream, state, law, j, table)
 
 
@@ -108,6 +107,8 @@ def _try_flips(
     graph, prior = state.graph, sampler.prior
     edges = edge_count(graph)
     for i in first_nodes(len(graph)) - only(j):
+        if uniform(stream) >= prior.flip_chances[j, i]:
+            continue
         neighbours = graph[j]
         present = int(i in neighbours)
         log_odds = (

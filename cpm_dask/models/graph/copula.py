@@ -65,7 +65,9 @@ class RankLikelihood:
                 if tied.shape[1] > 1:
                     rng.permuted(tied, axis=1, out=tied)
             particles[:, start + order[j]] = z
-        population.apply(_draw, new_streams(rng, len(particles)), particles, self._ranks, prior)
+        streams, no_data = new_streams(rng, len(particles)), Data(np.zeros((self._nodes,) * 2), 0.0)
+        population.apply(population.draw_precisions, streams, particles, no_data, prior)
+        _weigh(particles, self._ranks, prior)
 
     def step(self, rng: Generator, particles: Particles, prior: Prior, temperature: float) -> None:
         """Take one MCMC step in place."""
@@ -99,15 +101,10 @@ def _rank(values: Floats, delta: float) -> Ranks:
 
 
 @compiled
-def _draw(
-    streams: Streams, particles: Particles, counter: Integers, ranks: Ranks, prior: Prior
-) -> int:
-    for row in range(len(particles)):
-        precision = population.draw_on_graph(streams[row], particles[row], counter, prior)
-        _pack(precision, particles[row], _scatter(_latent(particles[row], ranks)), ranks, prior)
-        if counter[TOTAL] >= DRAWS_A_CALL:
-            return row + 1
-    return len(particles)
+def _weigh(particles: Particles, ranks: Ranks, prior: Prior) -> None:
+    for particle in particles:
+        precision = population.unpack(particle, len(ranks.order)).precision
+        _pack(precision, particle, _scatter(_latent(particle, ranks)), ranks, prior)
 
 
 @compiled

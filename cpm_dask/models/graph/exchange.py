@@ -30,19 +30,25 @@ from cpm_dask.numerics.compiler import compiled
 @compiled
 def keeps_new_edge(stream: Stream, sampler: Sampler, graph: Graph, i: int, j: int) -> bool:
     """Return True with probability q, for the edge (i, j) that the graph already holds."""
+    return uniform(stream) < chance_to_keep(stream, sampler, graph, i, j)
+
+
+@compiled
+def chance_to_keep(stream: Stream, sampler: Sampler, graph: Graph, i: int, j: int) -> float:
+    """A number from 0 to 1, whose mean is q."""
     common, everything = graph[i] & graph[j], first_nodes(len(graph))
     rest = everything - common - only(i) - only(j)
     if not reach(graph, i, rest) & graph[j] & rest:
-        return True
+        return 1.0
     if sampler.prior.exact_down_to == math.inf:  # Only an exact draw gains from the components.
         others, precision = rest, draw_approximately(stream, sampler, graph, everything)
     else:
         components = around_edge(graph, i, j)
         others = union(components) & rest
         if not others:
-            return True
+            return 1.0
         precision = draw_precision(stream, sampler, graph, components)
     precision[i, j] = 0.0
     marginalise(precision, others, only(i))
     variance = chi_square(stream, sampler.prior.delta + len(common))
-    return uniform(stream) < math.exp(-0.5 * float(precision[i, j]) ** 2 / variance)
+    return math.exp(-0.5 * float(precision[i, j]) ** 2 / variance)

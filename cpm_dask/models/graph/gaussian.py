@@ -50,7 +50,8 @@ class GaussianLikelihood:
 
     def precisions(self, particles: Particles) -> Floats:
         """The upper triangle of each particle's K."""
-        return particles[:, LOG_LIKELIHOOD + 1 :]
+        count = len(self.data.scatter)
+        return particles[:, LOG_LIKELIHOOD + 1 :][:, : count * (count + 1) // 2]
 
     def log_bound(self) -> float | None:
         """The log-likelihood at K = nU⁻¹, its largest. There is none if U is singular."""

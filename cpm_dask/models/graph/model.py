@@ -17,8 +17,9 @@ from cpm_dask.models.graph.copula import RankLikelihood
 from cpm_dask.models.graph.gaussian import KERNELS, GaussianLikelihood
 from cpm_dask.models.graph.joint import Joint
 from cpm_dask.models.graph.node_sets import MAX_NODES
+from cpm_dask.models.graph.pilot import Reference, fit_reference
 from cpm_dask.models.graph.prior import draw_edges, make_prior
-from cpm_dask.models.graph.references import Reference, fit_reference, path_from
+from cpm_dask.models.graph.references import path_from
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.target import Defaults, Particles, ReferenceFit, Stage, Target
 from cpm_dask.settings import one_of
@@ -129,8 +130,9 @@ class GaussianGraph(Target):
     def stand_in(self) -> Target:
         """A model of three nodes, to warm up with. A wide table's prior is costly to explore."""
         options: dict[str, Any] = self._options | {"transform": "standardize"}
-        small = GaussianGraph(np.eye(3), **options)
-        return small.with_reference(fit_reference(np.random.default_rng(0), small._joint))
+        rng = np.random.default_rng(0)
+        small = GaussianGraph(rng.normal(size=(50, 3)), **options)
+        return small.with_reference(fit_reference(rng, small._joint))
 
     def improve_reference(self, rng: Generator, state: None, *, is_required: bool) -> ReferenceFit:
         """Choose where sweeps start, from one short pilot run."""

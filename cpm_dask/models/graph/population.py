@@ -113,20 +113,15 @@ def log_acceptance_bound(particle: Floats, prior: Prior) -> float:
 
 
 @compiled
-def draw_on_graph(stream: Stream, particle: Floats, counter: Integers, prior: Prior) -> Floats:
-    """Draw K from its prior, on the graph that the particle holds."""
-    graph = read_graph(particle, len(prior.log_ratio))
-    components = prime_components(graph, first_nodes(len(graph)))
-    return draw_precision(stream, new_sampler(prior, counter), graph, components)
-
-
-@compiled
 def draw_precisions(
     streams: Streams, particles: Particles, counter: Integers, data: Data, prior: Prior
 ) -> int:
-    """Complete particles that hold only their graphs."""
+    """Draw K from its prior, in particles that hold only their graphs."""
     for row in range(len(particles)):
-        pack(draw_on_graph(streams[row], particles[row], counter, prior), particles[row], data)
+        graph = read_graph(particles[row], len(data.scatter))
+        components = prime_components(graph, first_nodes(len(graph)))
+        precision = draw_precision(streams[row], new_sampler(prior, counter), graph, components)
+        pack(precision, particles[row], data)
         if counter[TOTAL] >= DRAWS_A_CALL:
             return row + 1
     return len(particles)

@@ -33,8 +33,8 @@ class Prior(NamedTuple):
     #: A draw of K is exact if the log of its acceptance rate is sure to be at least this.
     #: With infinity, none is.
     exact_down_to: float
-    #: The chance that a step of the column kernel tries to change a given node's edges.
-    flip_chance: float = 1.0
+    #: The chance that the column kernel tries to flip an edge, at each of its two ends.
+    flip_chances: Floats
 
 
 def make_prior(nodes: int, graph_prior: str | float, delta: float, exchange: bool = True) -> Prior:
@@ -51,6 +51,7 @@ def make_prior(nodes: int, graph_prior: str | float, delta: float, exchange: boo
         log_ratio=log_ratio(float(delta) + np.arange(nodes)),
         exchange=bool(exchange),
         exact_down_to=-np.inf if nodes <= ALWAYS_EXACT else _EXACT_DOWN_TO,
+        flip_chances=np.ones((nodes, nodes)),
     )
 
 

@@ -1,72 +1,49 @@
-"""Two paths to the posterior that keep away from the prior's dense graphs.
+"""Two paths to the posterior γ = prior × likelihood that keep away from the prior's dense graphs.
 
-Sweeps follow π_α ∝ q^(1−α) γ^α, from a normalised reference q to γ = prior × likelihood. Column 0
-of a particle holds the potential log(γ / q), so Z is still the evidence. Both references have the
-prior's factor 1 / I_G, which therefore cancels in the potential. A pilot run chooses between them.
+Column 0 of a particle holds the path's potential in place of the log-likelihood, and Z is still
+the evidence.
 """
 
 import math
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy import stats
 from scipy.spatial.distance import squareform
-from scipy.special import logit, logsumexp, multigammaln
+from scipy.special import logit
 
-from cpm_dask.models.graph import population
+from cpm_dask.models.graph import constants, population
 from cpm_dask.models.graph.gaussian import GaussianLikelihood
 from cpm_dask.models.graph.joint import Joint
-from cpm_dask.models.graph.prior import ALWAYS_EXACT, log_graph_probabilities, log_ratio
+from cpm_dask.models.graph.laplace import Laplace
+from cpm_dask.models.graph.pilot import Centre, Reference
+from cpm_dask.models.graph.prior import log_graph_probabilities
 from cpm_dask.numerics import cancellation
-from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.arrays import Floats, Mask
+from cpm_dask.numerics.compiled_random import new_streams
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Defaults, Particles, Stage, Target
 
-_PILOT_CHAINS, _PILOT_WARM_UP, _PILOT_STEPS = 8, 80, 60
-#: The share of all edges above which the complete graph is the nearer start.
-_DENSE = 0.4
-#: About the probability that the dense reference gives to all graphs but the complete one.
-_NEGLECTED = 1e-6
 #: Where most draws are exact, a rare one may cost up to exp(this) times the usual limit.
 _PATIENCE = 4.0
-
-
-class Reference(NamedTuple):
-    """What the pilot run found."""
-
-    #: How often each pair of nodes was joined.
-    edge_shares: Floats
-    #: Whether most of its graphs were too dense for exact draws.
-    is_beyond_exact_draws: bool
-
-
-def fit_reference(rng: Generator, joint: Joint) -> Reference:
-    """Run a few chains without the exchange step. Their bias costs efficiency, and nothing else."""
-    likelihood, screened = joint.likelihood, joint.prior._replace(exchange=False)
-    with cancellation.uncounted_draws():
-        chains = joint.draw(rng, np.zeros((_PILOT_CHAINS, len(screened.log_odds)), bool))
-        for temperature in np.geomspace(1 / likelihood.rows, likelihood.rows, _PILOT_WARM_UP):
-            likelihood.step(rng, chains, screened, min(float(temperature), 1.0))
-        shares = np.zeros(len(screened.log_odds))
-        for _ in range(_PILOT_STEPS):
-            likelihood.step(rng, chains, screened, 1.0)
-            shares += joint.edges(chains).mean(axis=0) / _PILOT_STEPS
-    bounds = [population.log_acceptance_bound(chain, screened) for chain in chains]
-    return Reference(shares, bool(np.median(bounds) < screened.exact_down_to))
+#: An edge is always tried if its asymptotic variance is above the first; none less than the second.
+_LARGE_VARIANCE, _LEAST_FLIP_CHANCE = 0.15, 0.3
+#: About the share of first particles that are not on the central graph.
+_STRAY_SHARE = 0.01
+#: With this many times √(the sum of the edges' variances), log Z has an sd near ½ at N = 16.
+_RUNGS = 12
 
 
 def path_from(reference: Reference, model: Target, joint: Joint) -> Target:
     """The target that anneals from this reference to the model's posterior."""
-    if reference.is_beyond_exact_draws:
-        joint = Joint(joint.prior._replace(exact_down_to=math.inf), joint.likelihood)
-        if reference.edge_shares.mean() > _DENSE and isinstance(
-            joint.likelihood, GaussianLikelihood
-        ):
-            return FromCompleteGraph(model, joint, joint.likelihood)
-    else:
-        limit = joint.prior.exact_down_to - _PATIENCE
-        joint = Joint(joint.prior._replace(exact_down_to=limit), joint.likelihood)
-    return FromFittedEdges(model, joint, reference.edge_shares)
+    limit = math.inf if reference.is_beyond_exact_draws else joint.prior.exact_down_to - _PATIENCE
+    # Flips are the costly part of a step, so they go mostly to the edges that are least well known.
+    chances = np.clip(reference.edge_variances / _LARGE_VARIANCE, _LEAST_FLIP_CHANCE, 1)
+    prior = joint.prior._replace(exact_down_to=limit, flip_chances=squareform(chances))
+    joint = Joint(prior, joint.likelihood)
+    if reference.centre is None:
+        return FromFittedEdges(model, joint, reference.edge_shares)
+    return FromCentralGraph(model, joint, reference, reference.centre)
 
 
 class _Path(Target):
@@ -87,14 +64,11 @@ class _Path(Target):
         """None: the potential holds the graph's part already."""
         return particles[:, :0]
 
-    def defaults(self) -> Defaults:
-        return self._model.defaults()._replace(adapt_particles=256, rejection_start=None)
-
 
 class FromFittedEdges(_Path):
     """q(G, K) = p₀(G) p(K | G), where p₀ has independent edges with the pilot's probabilities.
 
-    The potential is log(p(G) L / p₀(G)). Graphs on the way are as sparse as the posterior's.
+    Sweeps follow q^(1−α) γ^α, so the potential is log(p(G) L / p₀(G)), in which I_G cancels.
     """
 
     def __init__(self, model: Target, joint: Joint, edge_shares: Floats) -> None:
@@ -103,6 +77,9 @@ class FromFittedEdges(_Path):
         self._chances = np.clip(edge_shares, 0.05 / joint.nodes, 0.98)
         self._log_odds = logit(self._chances)
         self._log_empty = float(np.log1p(-self._chances).sum())
+
+    def defaults(self) -> Defaults:
+        return self._model.defaults()._replace(adapt_particles=256, rejection_start=None)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         particles = self._joint.draw(rng, rng.random((count, len(self._chances))) < self._chances)
@@ -113,18 +90,13 @@ class FromFittedEdges(_Path):
         prior = self._joint.prior._replace(
             log_odds=stage.temperature * self._joint.prior.log_odds,
             edge_log_odds=squareform((1 - stage.temperature) * self._log_odds),
-            flip_chance=self._flip_chance(stage.temperature),
+            # The graph's law changes little until α nears 1.
+            flip_chances=np.minimum(self._joint.prior.flip_chances, 0.15 + stage.temperature),
         )
         for _ in range(stage.steps):
             self._joint.likelihood.step(rng, particles, prior, stage.temperature)
         if stage.steps:
             self._add_graph_potential(particles)
-
-    def _flip_chance(self, temperature: float) -> float:
-        """Flips are the costly part of a step, the more so on a large graph."""
-        if temperature == 1 and self._joint.nodes > ALWAYS_EXACT:
-            return 0.4  # Final moves would otherwise take most of a sweep's time.
-        return min(0.2 + temperature, 1.0)  # The graph's law changes little until α nears 1.
 
     def _add_graph_potential(self, particles: Particles) -> None:
         edges = self._joint.edges(particles)
@@ -132,62 +104,87 @@ class FromFittedEdges(_Path):
         particles[:, LOG_LIKELIHOOD] += self._log_graph_prior[edges.sum(axis=1)] - log_reference
 
 
-class FromCompleteGraph(_Path):
-    """q ∝ γ exp(−a m), for m missing edges: the posterior, with a penalty that annealing lifts.
+class FromCentralGraph(_Path):
+    """π_α ∝ γ exp(−(1−α) a d), where d edges differ from the central graph.
 
-    The penalty a is so large that q is all but the Wishart posterior on the complete graph, whose
-    constant Z₀ is known. First particles come from that law, and so count as approximate draws.
-
-    The potential log Z₀ + a m would be equal for all of them, and the adaptation would see no need
-    for temperatures. So a variable x goes from N(0, 1) to N(c, 1) alongside, and adds c x − c²/2.
+    The likelihood is whole throughout, so only the uncertain edges need annealing. The penalty a
+    keeps π₀ almost wholly on the central graph. First particles come from an importance sampler of
+    π₀: independent and rare flips of its edges, and K from `Laplace`. A particle keeps its log
+    weight w in a last column, and the potential w + a d applies it a share at a time.
     """
 
-    def __init__(self, model: Target, joint: Joint, likelihood: GaussianLikelihood) -> None:
+    def __init__(self, model: Target, joint: Joint, reference: Reference, centre: Centre) -> None:
         super().__init__(model, joint)
-        prior, count = joint.prior, joint.nodes
-        degrees, rate = likelihood.tempered_law(prior, 1.0)
-        self._degrees = degrees + count - 1
-        self._scale = np.linalg.inv(rate)
-        self._log_constant = (
-            self._log_graph_prior[-1]
-            + _log_wishart_constant(degrees, rate)
-            - _log_wishart_constant(prior.delta, np.eye(count))
-            - likelihood.rows * count / 2 * math.log(2 * math.pi)
+        assert isinstance(joint.likelihood, GaussianLikelihood)
+        self._centre, self._law = centre, joint.likelihood.tempered_law(joint.prior, 1.0)
+        shares = np.minimum(np.abs(reference.edge_shares - centre.edges), 0.5)
+        odds = shares / (1 - shares)
+        odds += max(odds.mean(), 0.1 / len(odds))  # Every graph keeps a chance.
+        self._penalty = math.log(odds.sum() / _STRAY_SHARE)
+        self._chances = odds * math.exp(-self._penalty)
+        self._rungs = 4 + int(_RUNGS * math.sqrt(reference.edge_variances.sum()))
+
+    def defaults(self) -> Defaults:
+        # With t = exp(−(1−α) a), the variance of d is about proportional to t. So rungs that are
+        # even in √t each add the same to the variance of a log weight.
+        roots = np.linspace(math.exp(-self._penalty / 2), 1, self._rungs + 1)[1:-1]
+        return Defaults(
+            adapt_particles=32,
+            adapt_ess=0.3,
+            adapt_correlation=0.9999,
+            particles=(16, 1024),
+            least_final_moves=64,
+            ladder=tuple((1 + 2 * np.log(roots) / self._penalty).tolist()),
         )
-        # The posterior odds of dropping (i, j) are largest if their partial correlation is zero.
-        log_spreads = 0.5 * np.log(np.diag(self._scale))
-        log_odds = 2 * logsumexp(-log_spreads) - math.log(2) - prior.log_odds[-1]
-        log_odds -= np.diff(log_ratio(np.array([prior.delta, degrees]) + count - 2))[0]
-        self._penalty = max(float(log_odds), 0.0) - math.log(_NEGLECTED)
-        self._shift = self._penalty / 2
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
-        draws = stats.wishart.rvs(self._degrees, self._scale, count, rng)
-        particles = np.empty((count, 1 + self._joint.nodes + len(self._joint.prior.log_odds)))
-        particles[:, LOG_LIKELIHOOD + 1 :] = draws[..., *np.triu_indices(self._joint.nodes)]
-        cancellation.note_draws(count, count)
-        self._write_potential(rng, particles, 0.0)
+        joint, centre = self._joint, self._centre
+        flips = rng.random((count, len(self._chances))) < self._chances
+        if centre.log_inverse_constant is not None:
+            flips[:] = False  # No other graph's constant is known. Such draws count as approximate.
+        particles = np.zeros((count, 2 + joint.nodes + len(self._chances)))
+        is_stray = flips.any(axis=1)
+        self._draw_precisions(rng, particles, ~is_stray, self._central_proposal)
+        for row in np.flatnonzero(is_stray):
+            proposal = Laplace(self._law, centre.edges ^ flips[row])
+            self._draw_precisions(rng, particles, np.arange(count) == row, proposal)
+        particles[:, -1] += (
+            self._log_graph_prior[(centre.edges ^ flips).sum(axis=1)]
+            + self._log_inverse_constants(rng, particles)
+            - joint.likelihood.rows * joint.nodes / 2 * math.log(2 * math.pi)
+            - self._penalty * flips.sum(axis=1)
+            - np.where(flips, np.log(self._chances), np.log1p(-self._chances)).sum(axis=1)
+        )
+        self._write_potential(particles)
         return particles
 
     def move(self, rng: Generator, particles: Particles, stage: Stage) -> None:
-        prior = self._joint.prior
-        prior = prior._replace(log_odds=prior.log_odds + (1 - stage.temperature) * self._penalty)
+        penalty = (1 - stage.temperature) * self._penalty
+        pull = squareform(np.where(self._centre.edges, penalty, -penalty))
+        prior = self._joint.prior._replace(edge_log_odds=pull)
         for _ in range(stage.steps):
             self._joint.likelihood.step(rng, particles, prior, 1.0)
-        self._write_potential(rng, particles, stage.temperature)
+        self._write_potential(particles)
 
-    def _write_potential(self, rng: Generator, particles: Particles, temperature: float) -> None:
-        missing = (~self._joint.edges(particles)).sum(axis=1)
-        x = rng.normal(temperature * self._shift, size=len(particles))
-        particles[:, LOG_LIKELIHOOD] = (
-            self._log_constant + self._penalty * missing + self._shift * (x - self._shift / 2)
-        )
+    @cached_property
+    def _central_proposal(self) -> Laplace:
+        return Laplace(self._law, self._centre.edges, self._centre.entries)
 
+    def _draw_precisions(
+        self, rng: Generator, particles: Particles, rows: Mask, proposal: Laplace
+    ) -> None:
+        draws = proposal.draw(rng, int(rows.sum()))
+        particles[rows, LOG_LIKELIHOOD + 1 : -1], particles[rows, -1] = draws
 
-def _log_wishart_constant(degrees: float, rate: Floats) -> float:
-    """log I_G for the complete graph."""
-    count = len(rate)
-    half = (degrees + count - 1) / 2
-    return float(
-        half * (count * math.log(2) - np.linalg.slogdet(rate)[1]) + multigammaln(half, count)
-    )
+    def _log_inverse_constants(self, rng: Generator, particles: Particles) -> Floats:
+        count = len(particles)
+        if (rough := self._centre.log_inverse_constant) is not None:
+            cancellation.note_draws(count, count)
+            return np.full(count, rough)
+        streams = new_streams(rng, count)
+        population.apply(constants.estimate_exactly, streams, particles, self._joint.prior)
+        return particles[:, LOG_LIKELIHOOD]
+
+    def _write_potential(self, particles: Particles) -> None:
+        distances = (self._joint.edges(particles) != self._centre.edges).sum(axis=1)
+        particles[:, LOG_LIKELIHOOD] = particles[:, -1] + self._penalty * distances

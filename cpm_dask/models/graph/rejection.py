@@ -7,6 +7,9 @@ are fixed by K_ij = 0. A draw is accepted with probability exp(−½ Σ fill²).
 Two things make that affordable. The acceptance rate depends on the order only through the counts
 of later neighbours, and is best when they are even. And a row's fill depends only on its
 descendants in the elimination tree, so a rejected row starts those again and no others.
+
+I_G is the proposal's constant times the acceptance rate, which is a product over the rows. The
+tries that the rows take are independent and geometric, so they estimate 1 / I_G without bias.
 """
 
 import math
@@ -28,6 +31,8 @@ class _Rows(NamedTuple):
     later_neighbours: NodeSets
     fill: NodeSets
     first_descendant: Integers
+    #: For each column of ψ, the rows with an entry in it.
+    above: NodeSets
 
 
 @compiled
@@ -99,8 +104,9 @@ def _arrange(graph: Graph, order: Integers, nodes: Nodes) -> _Rows:
             entries[up] |= entries[t]
 
     rows = _Rows(
-        np.zeros(count, np.int64), empty_sets(count), empty_sets(count), np.zeros(count, np.int64)
-    )
+        np.zeros(count, np.int64), empty_sets(count), empty_sets(count),
+        np.zeros(count, np.int64), empty_sets(len(graph)),
+    )  # fmt: skip
     free_from = np.zeros(count + 1, np.int64)
     for t in range(count - 1, -1, -1):
         first = free_from[t] = free_from[parent[t]]
@@ -110,6 +116,8 @@ def _arrange(graph: Graph, order: Integers, nodes: Nodes) -> _Rows:
         rows.later_neighbours[row] = entries[t] & graph[order[t]]
         rows.fill[row] = entries[t] - graph[order[t]]
         rows.first_descendant[row] = first
+        for column in entries[t] | only(order[t]):
+            rows.above[column] |= only(order[t])
     return rows
 
 
@@ -122,20 +130,12 @@ def _inner(psi: Floats, rows: Nodes, i: int, j: int) -> float:
 
 
 @compiled_fast
-def draw_by_rejection(
-    stream: Stream, graph: Graph, order: Integers, nodes: Nodes, delta: float
-) -> Floats:
-    """Draw K from W_G(δ, I) on `nodes`, which `order` lists. It is zero elsewhere."""
-    row_nodes, edges, fill, first_descendant = _arrange(graph, order, nodes)
-    count = len(graph)
-    above = empty_sets(count)  # For each column of ψ, the rows with an entry in it.
-    for row, i in enumerate(row_nodes):
-        for j in edges[row] | fill[row] | only(i):
-            above[j] |= only(i)
-
-    psi = np.zeros((count, count))
+def _accept_rows(stream: Stream, rows: _Rows, delta: float, psi: Floats) -> Integers:
+    """Draw ψ, but for the diagonal of rows with no fill. Returns the tries that each row took."""
+    row_nodes, edges, fill, first_descendant, above = rows
+    tries, rejections = np.zeros(len(row_nodes), np.int64), np.zeros(len(row_nodes), np.int64)
     row, allowance = 0, -2 * math.log(uniform(stream))
-    while row < len(order):
+    while row < len(row_nodes):
         i = row_nodes[row]
         if fill[row]:
             psi[i, i] = math.sqrt(chi_square(stream, delta + len(edges[row])))
@@ -146,16 +146,47 @@ def draw_by_rejection(
                 if allowance <= 0:
                     break
             if allowance <= 0:
+                rejections[row] += 1
                 row, allowance = first_descendant[row], -2 * math.log(uniform(stream))
                 continue
         for j in edges[row]:
             psi[i, j] = normal(stream)
+        tries[row], rejections[row] = rejections[row] + 1, 0
         row += 1
+    return tries
 
-    precision = np.zeros((count, count))
+
+@compiled_fast
+def draw_by_rejection(
+    stream: Stream, graph: Graph, order: Integers, nodes: Nodes, delta: float
+) -> Floats:
+    """Draw K from W_G(δ, I) on `nodes`, which `order` lists. It is zero elsewhere."""
+    rows, psi = _arrange(graph, order, nodes), np.zeros((len(graph), len(graph)))
+    _accept_rows(stream, rows, delta, psi)
+    row_nodes, edges, fill, _, above = rows
+    precision = np.zeros(psi.shape)
     for row, i in enumerate(row_nodes):
         if not fill[row]:  # No test depended on this diagonal entry, so it could wait.
             psi[i, i] = math.sqrt(chi_square(stream, delta + len(edges[row])))
         for j in edges[row] | only(i):
             precision[i, j] = precision[j, i] = _inner(psi, above[i] & above[j], i, j)
     return precision
+
+
+@compiled
+def log_inverse_constant(
+    stream: Stream, graph: Graph, order: Integers, delta: float, draws: int
+) -> float:
+    """The log of an unbiased estimate of 1 / I_G(δ, I), from so many draws."""
+    count = len(graph)
+    rows, psi = _arrange(graph, order, first_nodes(count)), np.zeros((count, count))
+    tries = np.zeros(count)
+    for _ in range(draws):
+        for row, taken in enumerate(_accept_rows(stream, rows, delta, psi)):
+            tries[row] += taken
+    total = 0.0
+    for row in range(count):
+        edges = len(rows.later_neighbours[row])
+        total += math.log(tries[row] / draws) - edges / 2 * math.log(2 * math.pi)
+        total -= (delta + edges) / 2 * math.log(2) + math.lgamma((delta + edges) / 2)
+    return total

@@ -87,6 +87,7 @@ def temper(
             )
         potentials, previous = particles[:, LOG_LIKELIHOOD], temperature
         temperature = next_temperature(potentials, previous, choices.adapt_ess)
+        temperature = min([temperature, *(rung for rung in choices.ladder if rung > previous)])
         if len(stages) + 1 == most_stages:
             temperature = 1.0
         if (effort := current_effort()) is not None:

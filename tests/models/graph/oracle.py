@@ -88,7 +88,7 @@ def log_prior_constant(rng, matrix, delta, draws):
     return closed + np.log(weights.mean()), weights.std() / weights.mean() / np.sqrt(draws)
 
 
-def _log_wishart_constant(degrees, block):
+def log_wishart_constant(degrees, block):
     count = block.shape[-1]
     half = (degrees + count - 1) / 2
     return half * (count * np.log(2) - np.linalg.slogdet(block)[1]) + multigammaln(half, count)
@@ -98,9 +98,9 @@ def log_marginal(y, nodes, delta):
     """The log density of these columns on a complete graph, for a table or a stack of them."""
     part, identity = y[..., nodes], np.eye(len(nodes))
     rows = part.shape[-2]
-    posterior = _log_wishart_constant(delta + rows, identity + part.swapaxes(-1, -2) @ part)
+    posterior = log_wishart_constant(delta + rows, identity + part.swapaxes(-1, -2) @ part)
     normal = rows * len(nodes) / 2 * np.log(2 * np.pi)
-    return posterior - _log_wishart_constant(delta, identity) - normal
+    return posterior - log_wishart_constant(delta, identity) - normal
 
 
 def all_graphs(count):
