@@ -102,7 +102,8 @@ def _rank(values: Floats, delta: float) -> Ranks:
 
 @compiled
 def _weigh(particles: Particles, ranks: Ranks, prior: Prior) -> None:
-    for particle in particles:
+    for row in range(len(particles)):
+        particle = particles[row]
         precision = population.unpack(particle, len(ranks.order)).precision
         _pack(precision, particle, _scatter(_latent(particle, ranks)), ranks, prior)
 
