@@ -123,12 +123,12 @@ class Reference(NamedTuple):
     weights: Floats
     components: tuple[Component, ...]
 
-    def widened(self, factor: float) -> "Reference":
+    def widened(self, factor: float, *, everywhere: bool = False) -> "Reference":
         """The same with its drivers spread wider, and the other coordinates following them."""
         components = []
         for component in self.components:
             scales = component.linear.scales.copy()
-            scales[drivers_of(component.warps)] *= factor
+            scales[slice(None) if everywhere else drivers_of(component.warps)] *= factor
             components.append(component._replace(linear=component.linear._replace(scales=scales)))
         return Reference(self.weights, tuple(components))
 

@@ -20,6 +20,9 @@ LIKELIHOOD = 1
 VALUES = slice(2, None)
 _COSTLY_BATCH = 16
 
+#: Batches of rows x, each with its log-likelihoods.
+Evaluations = list[tuple[Floats, Floats]]
+
 
 class Posterior(NamedTuple):
     """The prior and the likelihood."""
@@ -29,6 +32,8 @@ class Posterior(NamedTuple):
     #: A move of the user's own has no use for the prior's density.
     uses_prior_density: bool
     gradient: DrawFunction | None = None
+    #: Where the adaptation keeps every evaluation of a costly likelihood.
+    archive: Evaluations | None = None
 
     @property
     def is_costly(self) -> bool:
@@ -37,7 +42,10 @@ class Posterior(NamedTuple):
 
     def log_likelihood(self, x: Floats) -> Floats:
         """The user's log-likelihood, checked."""
-        return self._spread(_remote_likelihood, self._log_likelihood, x)
+        values = self._spread(_remote_likelihood, self._log_likelihood, x)
+        if self.archive is not None:
+            self.archive.append((x.copy(), values.copy()))
+        return values
 
     def likelihood_gradient(self, x: Floats) -> Floats:
         """The user's gradient of the log-likelihood, as a new matrix like x."""

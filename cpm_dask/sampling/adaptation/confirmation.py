@@ -42,6 +42,8 @@ class Candidate(NamedTuple):
     correlation: float = 0.0
     log_evidence: float = math.nan
     log_evidence_error: float = math.nan
+    #: The largest variance of F, over the statistics; NaN unless the pilot ran this very schedule.
+    variance: float = math.nan
 
 
 def confirm(candidate: Candidate, given: Settings, effort: Effort) -> Candidate:
@@ -96,6 +98,8 @@ def confirm(candidate: Candidate, given: Settings, effort: Effort) -> Candidate:
         candidate = candidate._replace(spec=grown, spread=spread / math.sqrt(growth))
         if has_time:
             return candidate._replace(is_accepted=False)
+    if candidate.spec is spec and few == schedule.final_moves and np.isfinite(own.values).all():
+        candidate = candidate._replace(variance=float(own.estimates.var(axis=0, ddof=1).max()))
     if disagrees:
         doubt = ("schedule_unconfirmed", _UNCONFIRMED.format(finer_level - level))
         return candidate._replace(spec=candidate.spec.but(doubts=(*schedule.doubts, doubt)))

@@ -11,13 +11,19 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.adaptation.executor import AdaptationProgress, Executor, Job, Value
+from cpm_dask.sampling.adaptation.executor import (
+    AdaptationProgress,
+    Executor,
+    Job,
+    LocalExecutor,
+    Value,
+)
 from cpm_dask.sampling.target import Target
 
 #: Of the budget, for fitting the reference. Algorithm 1 and the pilot take about as much again.
@@ -76,6 +82,10 @@ class Effort:
     def affordable(self, share: float) -> int:
         """A share of the allowance, in calls."""
         return int(share * self._planned)
+
+    def on_the_side(self, planned_calls: int) -> "Effort":
+        """Separate accounts, for the calls of a cheap function that stay in this process."""
+        return Effort(LocalExecutor(cast(Target, None)), planned_calls)
 
     def measure(self, rng: Generator, target: Target) -> None:
         """Under a budget, time some draws, and see how many calls the allowance buys."""

@@ -14,7 +14,11 @@ from cpm_dask.numerics.random_streams import Purpose, stream
 from cpm_dask.sampling.adaptation.confirmation import Candidate
 from cpm_dask.sampling.adaptation.effort import Effort
 from cpm_dask.sampling.adaptation.pilot import TRIALS, run_round
-from cpm_dask.sampling.adaptation.simulated_pimh import pools_beat_chain, simulate_delays
+from cpm_dask.sampling.adaptation.simulated_pimh import (
+    pools_beat_chain,
+    simulate_delays,
+    simulate_pair,
+)
 from cpm_dask.sampling.adaptation.tempering import PILOT_STEPS
 from cpm_dask.sampling.adaptation.timing import Cost, longest_pair
 from cpm_dask.sampling.adaptation.unmet_pilot import doubts_about_meeting
@@ -27,9 +31,18 @@ _LONGEST = 2000
 _MOST_THINNING = 16
 #: PIMH's sweeps run side by side, and fewer particles than this cost much what this many do.
 _SMALLEST_BATCH = 1024
+#: A model whose calls are costly asks for no larger batches than this.
+_COSTLY_BATCH = 64
 #: A sweep with moves gains little from more particles than this.
 _AMPLE_PARTICLES = 2048
 _PAIRS_FOR_VARIANCE, _FEWEST_PAIRS_FOR_TARGET = 24, 30
+#: It covers the error in a variance from so few pairs, 19 times in 20.
+_MARGIN = 1.75
+#: Without a budget, tuning may not see the cluster's size. So costly work is cut into about this
+#: many pairs, which keeps a few hundred threads busy and costs a laptop some seconds.
+_PAIRS_FOR_ANY_CLUSTER, _LONGEST_PREDICTED = 768, 100
+#: Up to this sd of log Z, the intervals of pairs of two sweeps cover well.
+_STEADY_SPREAD = 0.4
 
 
 def size_pairs(
@@ -49,10 +62,14 @@ def size_pairs(
     burn_in, schedule = delay if given.burn_in is None else given.burn_in, spec.schedule
     batch = min(_SMALLEST_BATCH, spec.target.defaults().batch_particles)
     length = max(10 * max(burn_in, 1), is_pimh * (batch // schedule.particles - 1))
+    # With costly calls and steady sweeps, the pilot's sweeps say how many more are needed.
+    is_predictable = is_pimh and batch <= _COSTLY_BATCH and candidate.spread < _STEADY_SPREAD
+    is_predictable &= candidate.variance >= 0 and window == (None, None, None)
     if given.length is not None:
         length = given.length
-    elif target_mcse is not None and is_pimh and batch == 1 and given.burn_in is None:
-        length //= 2  # Calls are slow and the count is open, so more pairs fill more lanes.
+    elif target_mcse is not None and is_predictable:
+        sweeps = _MARGIN * candidate.variance / target_mcse**2
+        length = int(np.clip(sweeps / _PAIRS_FOR_ANY_CLUSTER, 1, _LONGEST_PREDICTED))
     elif effort.has_budget:
         schedule, length = _fill_time(spec, length, cost, given, effort)
     length = max(min(length, given.max_steps or MAX_STEPS), given.burn_in or 0)
@@ -68,7 +85,14 @@ def size_pairs(
         schedule = schedule.but(pool_size=(length + 1) // 2)
     seconds = cost.step_seconds(schedule) * (max(length, lag) + 1)
     spec = spec.but(**vars(schedule) | {"pair_seconds": seconds})
-    return spec if target_mcse is None else spec.but(pairs=_count_pairs(spec, target_mcse, effort))
+    if target_mcse is None:
+        return spec
+    if is_predictable:
+        pair = simulate_pair(rng, schedule, spread, candidate.correlation)
+        variance = candidate.variance * pair.variance
+    else:
+        variance = _observe_variance(spec, effort)
+    return spec.but(pairs=_count_pairs(variance, target_mcse))
 
 
 def _observe_delays(spec: Spec, cost: Cost, effort: Effort) -> tuple[Spec, Cost, Floats]:
@@ -110,13 +134,16 @@ def _fill_time(
     return schedule, int(np.clip(steps - 1, 1, max(_LONGEST, length)))
 
 
-def _count_pairs(spec: Spec, target_mcse: float, effort: Effort) -> int:
-    """Fix the count in advance: stopping once the interval looks narrow would be biased."""
+def _observe_variance(spec: Spec, effort: Effort) -> float:
+    """The largest variance of a pair's estimates, in pilot pairs."""
     (report,) = run_round(effort, [spec], _PAIRS_FOR_VARIANCE, runs_pairs=True)
     estimates = report.estimates
-    variance = estimates.var(axis=0, ddof=1).max() if len(estimates) > 1 else math.inf
-    # The margin covers the error in a variance from so few pairs, 19 times in 20.
-    needed = max(_FEWEST_PAIRS_FOR_TARGET, 1.75 * variance / target_mcse**2)
+    return float(estimates.var(axis=0, ddof=1).max()) if len(estimates) > 1 else math.inf
+
+
+def _count_pairs(variance: float, target_mcse: float) -> int:
+    """Fix the count in advance: stopping once the interval looks narrow would be biased."""
+    needed = max(_FEWEST_PAIRS_FOR_TARGET, _MARGIN * variance / target_mcse**2)
     if needed > MAX_PAIRS:
         raise InputError(
             f"A standard error of {target_mcse:g} for every statistic needs about "

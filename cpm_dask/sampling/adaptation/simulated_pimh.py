@@ -5,6 +5,7 @@ Here that law is normal, with the spread and the correlation that the pilot meas
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -36,25 +37,42 @@ def simulate_delays(rng: Generator, spread: float, pairs: int = 2 * _PAIRS) -> F
     return delays
 
 
+class PairCost(NamedTuple):
+    """A pair's variance, in units of one sweep's, and the sweeps that it takes."""
+
+    variance: float
+    sweeps: float
+
+
 def pools_beat_chain(rng: Generator, schedule: Schedule, spread: float, correlation: float) -> bool:
     """Whether two pools, of half a pair's sweeps each, give the smaller variance × sweeps."""
-    length = min(schedule.length, _LONGEST_CHAIN)
-    burn_in, size = round(schedule.burn_in * length / max(schedule.length, 1)), (length + 1) // 2
-    spread = min(spread, 3.0)
-    if size < 1 or (spread < 0.1 and 8 * burn_in <= length):
+    if schedule.length < 1 or (spread < 0.1 and 8 * schedule.burn_in <= schedule.length):
         return False
+    chain, pools = (
+        math.prod(simulate_pair(rng, schedule.but(pool_size=size), spread, correlation))
+        for size in (0, (schedule.length + 1) // 2)
+    )
+    return pools < _CLEAR_GAIN * chain
+
+
+def simulate_pair(
+    rng: Generator, schedule: Schedule, spread: float, correlation: float
+) -> PairCost:
+    """A pair of this schedule, or of a shorter one in proportion."""
+    length, spread = min(schedule.length, _LONGEST_CHAIN), min(spread, 3.0)
 
     def sweeps(count: int) -> tuple[Floats, Floats]:
         """log Z, and F about its value under the posterior."""
         first, second = rng.standard_normal((2, count, _PAIRS))
-        return spread * first, correlation * (first - spread) + math.sqrt(
-            1 - correlation**2
-        ) * second
+        rest = math.sqrt(1 - correlation**2) * second
+        return spread * first, correlation * (first - spread) + rest
 
-    window = Window(burn_in, length, max(1, min(schedule.lag, length // 2)))
-    chain = _chain_variance(rng, window, *sweeps(2 * length + 30))
+    if not schedule.pool_size:
+        burn_in = round(schedule.burn_in * length / max(schedule.length, 1))
+        window = Window(burn_in, length, max(1, min(schedule.lag, length // 2)))
+        return _simulate_chain(rng, window, *sweeps(2 * length + 30))
 
-    used = 0
+    size, used = (length + 1) // 2, 0
 
     def pools() -> Iterator[ChainState]:
         nonlocal used
@@ -67,11 +85,11 @@ def pools_beat_chain(rng: Generator, schedule: Schedule, spread: float, correlat
 
     stream = pools()
     estimates = [pooled_estimate(rng, stream) for _ in range(_PAIRS)]
-    return bool(np.square(estimates).mean() * used / _PAIRS < _CLEAR_GAIN * chain)
+    return PairCost(float(np.square(estimates).mean()), used / _PAIRS)
 
 
-def _chain_variance(rng: Generator, window: Window, log_z: Floats, f: Floats) -> float:
-    """Variance × sweeps of the pair's estimator, with a row of proposals for each step."""
+def _simulate_chain(rng: Generator, window: Window, log_z: Floats, f: Floats) -> PairCost:
+    """The pair's estimator, with a row of proposals for each step."""
     # Row 0 is the leading chain. Row 1 is the lagging one, from step L on.
     level, value = np.tile(log_z[0], (2, 1)), np.tile(f[0], (2, 1))
     total, sweeps = window.weights(0)[0] * f[0], window.length + 1.0
@@ -84,4 +102,4 @@ def _chain_variance(rng: Generator, window: Window, log_z: Floats, f: Floats) ->
         accepts[1] |= step == window.lag
         level, value = np.where(accepts, log_z[step], level), np.where(accepts, f[step], value)
         total += correction * (value[0] - value[1])
-    return float(np.square(total).mean()) * sweeps
+    return PairCost(float(np.square(total).mean()), sweeps)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpm_dask.models.reference.discrete import fit_counts
-from cpm_dask.models.reference.fitting.maximum_likelihood import fit_conditional
+from cpm_dask.models.reference.fitting.maximum_likelihood import fit_conditional, regress
 from cpm_dask.models.reference.fitting.score_matching import match_conditional
 from cpm_dask.models.reference.fitting.tails import fit_tails
 from cpm_dask.models.reference.linear import fit_linear
@@ -59,6 +59,15 @@ def fit_component(
     is_worse = plain.log_density(held_out).mean() > component.log_density(held_out).mean()
     is_worse &= sample.effective > 20 * sample.size  # Or else the halves are too alike to judge.
     return _fit(sample._replace(scores=None), None, warped) if is_worse else component
+
+
+def fit_on_drivers(z: Floats, drivers: list[int], effective: float) -> Component:
+    """One component, whose drivers are known."""
+    warps: list[Warp] = [regress(z, drivers, effective, iterations=4)[0]]
+    y = warps[0].inverse(z)[0]
+    if (tails := fit_tails(y, effective, drivers)) is not None:
+        warps, y = [*warps, tails], tails.inverse(y)[0]
+    return Component(fit_linear(y, effective), tuple(warps))
 
 
 def _fit(sample: Sample, earlier: Component | None, warped: bool) -> Component:

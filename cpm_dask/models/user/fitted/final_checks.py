@@ -38,11 +38,13 @@ _NO_CONSTANT = "the constant that the joint prior's log_density leaves out could
 def add_patch(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort) -> bool:
     """Cover what the best reference is too light for. Returns whether to look again."""
     best = state.best
-    broad = patches.broad_laws(best.reference, state.found.tempered)
-    if not broad or best.efficiency < POOR:
+    if best.efficiency < POOR:
         return False
-    count = min(2**16, MOST_VALUES // len(best.example), effort.affordable(0.05))
-    is_light, reference = patches.patch(rng, density, best, broad, max(count, 256))
+    count = max(min(2**16, MOST_VALUES // len(best.example), effort.affordable(0.05)), 256)
+    state.wide = state.wide or patches.wide_law(rng, density, best, max(count // 2, 128))
+    if not (broad := [*state.found.tempered, *([state.wide] if state.wide else [])]):
+        return False
+    is_light, reference = patches.patch(rng, density, best, broad, count)
     state.patched += is_light
     if reference is not None:
         state.best = best._replace(reference=reference)

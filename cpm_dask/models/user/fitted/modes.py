@@ -14,10 +14,12 @@ from numpy.random import Generator
 
 from cpm_dask.models.user.fitted.laplace import Mode, calls_for_hessian, find_mode
 from cpm_dask.models.user.fitted.optimiser import PriorRange, Summits, climb
+from cpm_dask.models.user.fitted.polynomial import EXACT
+from cpm_dask.models.user.fitted.surrogate import SURROGATE_CALLS, fit_everywhere
 from cpm_dask.models.user.posterior import VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats, Integers
-from cpm_dask.sampling.adaptation.effort import Effort
+from cpm_dask.sampling.adaptation.effort import Effort, accounting
 from cpm_dask.sampling.target import LOG_LIKELIHOOD
 
 #: Past this many dimensions a scan finds nothing that random starts do not.
@@ -77,7 +79,10 @@ def search(density: Unconstrained, scan: Scan, effort: Effort) -> tuple[list[Mod
     if is_small and len(x) > 8 * (x.shape[1] + 1) ** 2:
         chosen.append(_most_surprising(x, values)[: count // 4])
     starts = x[np.unique(np.concatenate(chosen))]
-    modes = find_modes(density, density.points(starts), scan.prior, effort, [])
+    points = density.points(starts)
+    if density.posterior.archive is not None and is_possible.all():
+        points = _climb_for_free(density, scan, points, effort)
+    modes = find_modes(density, points, scan.prior, effort, [])
     found = len(modes) - 1
     while found > _NEW_MODES_A_START * len(starts):
         starts, taken = x[taken : 3 * taken], 3 * taken
@@ -86,6 +91,16 @@ def search(density: Unconstrained, scan: Scan, effort: Effort) -> tuple[list[Mod
         further = find_modes(density, density.points(starts), scan.prior, effort, modes)
         modes, found = modes + further, len(further)
     return modes, False
+
+
+def _climb_for_free(density: Unconstrained, scan: Scan, starts: Floats, effort: Effort) -> Floats:
+    """Where a polynomial explains the whole scan exactly, its modes; and otherwise the starts."""
+    surrogate = fit_everywhere(density, scan.x, scan.log_likelihood)
+    if surrogate is None or surrogate.polynomial.error > EXACT:
+        return starts
+    with accounting(allowance := effort.on_the_side(SURROGATE_CALLS)):
+        modes = find_modes(surrogate.in_place_of(density), starts, scan.prior, allowance, [])
+    return np.array([mode.linear.centre for mode in modes]) if modes else starts
 
 
 def _most_surprising(x: Floats, values: Floats) -> Integers:

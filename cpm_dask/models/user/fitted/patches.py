@@ -8,6 +8,7 @@ broad laws, which do visit such regions, and give a component to the draws that 
 import numpy as np
 from numpy.random import Generator
 
+from cpm_dask.models.reference.fitting.component import fit_on_drivers
 from cpm_dask.models.reference.fitting.mixture import fit_reference
 from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.reference.warps import drivers_of
@@ -15,6 +16,7 @@ from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS
 from cpm_dask.models.user.fitted.path import Fitted, draw_reference
 from cpm_dask.models.user.posterior import VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
+from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.adaptation.tempering import resample
 from cpm_dask.sampling.log_weights import weigh
 from cpm_dask.sampling.target import LOG_LIKELIHOOD
@@ -25,14 +27,45 @@ _SEARCH_SHARE, FINAL_SHARE = 0.4, 0.08
 #: A point is undercovered where the posterior's density is this many times the reference's.
 _UNDERCOVERED = 12.0
 #: The share of the posterior's mass that may be undercovered.
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 3e-5
+#: With this much undercovered, a new fit may do better than a patch.
+_SUBSTANTIAL = 5e-4
+_STRETCHES, _FEWEST_FOR_A_WARP = 5, 400
 
 
-def broad_laws(reference: Reference, tempered: tuple[Reference, ...]) -> list[Reference]:
-    """The fits to tempered populations, and the main component with its drivers twice as wide."""
-    main = reference.main
-    wide = [Reference(np.ones(1), (main,)).widened(2.0)] if drivers_of(main.warps) else []
-    return [*tempered, *wide]
+def wide_law(
+    rng: Generator, density: Unconstrained, fitted: Fitted, count: int
+) -> Reference | None:
+    """The main component with its drivers twice as wide; None if it has none.
+
+    Its warp was fitted to the bulk, and strays from a ridge further out. So with few dimensions it
+    is fitted again, to the posterior tilted towards the drivers' tails.
+    """
+    main = Reference(np.ones(1), (fitted.reference.main,))
+    if not (drivers := drivers_of(main.main.warps)):
+        return None
+    wide = main.widened(2.0)
+    if density.size > FEW_DIMENSIONS or len(main.main.counts) or len(drivers) == density.size:
+        return wide
+    bulk = main.sample(rng, 1024)[0][:, drivers]
+    low, middle, high = np.quantile(bulk, [0.16, 0.5, 0.84], axis=0)
+    for turn in range(_STRETCHES if count > 4 * _FEWEST_FOR_A_WARP else 0):
+        draws = draw_reference(rng, density, fitted._replace(reference=wide), count)
+        points = density.points(draws[:, VALUES])
+        squares = np.square(2 * (points[:, drivers] - middle) / (high - low))
+        # This takes a normal driver's mass at 4 sd from a 3,000th of that at 0 to a tenth of it.
+        tilted = draws[:, LOG_LIKELIHOOD] + 3 * np.log1p(np.minimum(squares, 20) / 3).sum(axis=1)
+        weights, effective = weigh(np.minimum(tilted, np.quantile(tilted, 0.998, method="higher")))
+        if not effective > _FEWEST_FOR_A_WARP:
+            break
+        points = points[rng.permutation(resample(rng, weights, min(3072, int(2 * effective))))]
+        refitted = Reference(np.ones(1), (fit_on_drivers(points, drivers, len(points) / 2),))
+        gain = float((refitted.log_density(points) - wide.log_density(points)).mean())
+        # The first fit gives up some likelihood for its drivers' heavy tails.
+        if not gain > (0.01 if turn else -0.25 * len(drivers)):
+            return refitted if gain > 0 else wide
+        wide = refitted
+    return wide
 
 
 def mixed(reference: Reference, others: list[Reference], share: float) -> Reference:
@@ -59,6 +92,10 @@ def patch(
     ratios = weights / mean * np.exp(searching.log_density(points) - reference.log_density(points))
     if not (mass := weights[ratios > _UNDERCOVERED].sum() / effective) > _NEGLIGIBLE:
         return False, None
+    if mass > _SUBSTANTIAL and effective > 4 * _FEWEST_FOR_A_WARP:
+        refitted = _refit(rng, density, reference, points, weights, ratios)
+        if refitted is not None:
+            return True, refitted
     # The fit takes in the edges of the region too, and leans towards where it is worst.
     weights, effective = weigh(np.log(weights * np.clip(1 - _UNDERCOVERED / 3 / ratios, 0, 1)))
     if density.size > FEW_DIMENSIONS or effective < 2 * points.shape[1] + 8:
@@ -66,3 +103,24 @@ def patch(
     chosen = rng.permutation(resample(rng, weights, min(4096, 4 * int(effective))))
     cover = fit_reference(rng, density.sample(points[chosen], min(effective, 2048)))
     return True, mixed(reference, [cover], float(np.clip(5 * mass, 0.03, 0.2)))
+
+
+def _refit(
+    rng: Generator,
+    density: Unconstrained,
+    reference: Reference,
+    points: Floats,
+    weights: Floats,
+    ratios: Floats,
+) -> Reference | None:
+    """One component in place of the main one, if that lowers the variance of the weights by much.
+
+    `ratios` are the posterior's density over the reference's, at the weighted points.
+    """
+    if len(reference.components) > 1 or density.size > FEW_DIMENSIONS:
+        return None
+    leaning, effective = weigh(np.log(weights * np.clip(ratios, 1, _UNDERCOVERED)))
+    chosen = rng.permutation(resample(rng, leaning, min(8192, 2 * int(effective))))
+    refitted = fit_reference(rng, density.sample(points[chosen], len(chosen) / 2), may_split=False)
+    changed = ratios * np.exp(reference.log_density(points) - refitted.log_density(points))
+    return refitted if weights @ changed < 0.9 * weights @ ratios else None

@@ -2,14 +2,18 @@
 
 from dataclasses import dataclass, field
 
+from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.user.fitted import exploration
 from cpm_dask.models.user.fitted.path import Fitted
+from cpm_dask.models.user.posterior import Evaluations
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.target import Particles
 
 #: Effective shares of a reference's draws. Above the first, weighted draws serve for fitting, and
 #: importance sampling for the pairs. Below the second, the draws say little about the posterior.
 FAIR, POOR = 0.15, 0.05
+#: A weight of up to this many times the mean does no harm.
+TAME = 8.0
 #: In one sample.
 MOST_VALUES = 2**21
 
@@ -26,6 +30,12 @@ class Rounds:
     size: int
     #: The MCMC population.
     population: Particles | None
+    #: The calls of a costly likelihood so far; None if no surrogate is to be fitted to them.
+    archive: Evaluations | None = None
+    #: The error of the surrogate that `fitted` came from, if it did.
+    surrogate_error: float | None = None
+    #: Whether these rounds call a surrogate, whose further modes would be its own mistakes.
+    is_on_surrogate: bool = False
     #: Each round's effective share of the draws.
     efficiencies: list[float] = field(default_factory=list)
     #: The points of earlier rounds, with weights that sum to each round's effective size.
@@ -35,3 +45,5 @@ class Rounds:
     #: Once the fit is over: draws near the posterior, and the rounds that found it too light.
     posterior_draws: Particles | None = None
     patched: int = 0
+    #: A law that follows the main component's ridges and funnels further out.
+    wide: Reference | None = None
