@@ -10,7 +10,7 @@ import numpy as np
 
 from cpm_dask.models.user.calls import DrawFunction, count_draws
 from cpm_dask.models.user.fitted.polynomial import Polynomial, fit_polynomial
-from cpm_dask.models.user.posterior import Evaluations
+from cpm_dask.models.user.posterior import Evaluations, Posterior
 from cpm_dask.models.user.priors import Parameters
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
@@ -47,8 +47,7 @@ class Surrogate(NamedTuple):
             return np.fmax(values, -np.inf)
 
         function = DrawFunction("The surrogate", log_likelihood, True, _BATCH)
-        posterior = density.posterior
-        return Unconstrained(posterior._replace(likelihood=function, gradient=None, archive=None))
+        return Unconstrained(Posterior(space, function, uses_prior_density=True))
 
 
 def latest(archive: Evaluations) -> tuple[Floats, Floats]:
