@@ -16,8 +16,7 @@ def main():
     from tests.benchmarks import cluster, comparison, kernels, report, slow_likelihood, small, suite
 
     with_options = [comparison.posteriors, comparison.evidence, small.small]
-    with_options += [slow_likelihood.busy, slow_likelihood.threads]
-    with_options += [slow_likelihood.target_mcse, slow_likelihood.calls]
+    with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
     on_all_cores = [cluster.start_up, cluster.workers]
     on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]
     on_one_core += [kernels.memory, kernels.growth]

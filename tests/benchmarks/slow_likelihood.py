@@ -21,6 +21,7 @@ from tests.processes import StockCluster
 CALL_SECONDS = 0.05
 THREADS = (8, 32, 128)
 EFFECTIVE_DRAWS = 1000
+ERRORS_AS_DRAWS = (1000, 25_000)
 #: Every parameter has a posterior sd of 1.
 TARGET_MCSE = EFFECTIVE_DRAWS**-0.5
 
@@ -103,51 +104,41 @@ ACCURACY = ("Least effective draws", "Largest z", "Warnings")
 
 
 def busy(options):
-    case, threads, seconds = elliptical(5), 32, 2 * options.seconds
+    case, seconds, before = elliptical(5), 2 * options.seconds, np.nan
     report.heading(
-        f"5 parameters at 50 ms a call, on {threads} threads for {seconds:g} s",
-        "Calls", "Threads' time in the likelihood", *ACCURACY,
+        f"5 parameters at 50 ms a call, for {seconds:g} s",
+        "Threads", "Adapting, s", "Calls", "Threads' time in the likelihood", "Calls grow by",
+        *ACCURACY,
     )  # fmt: skip
-    with cluster_of(threads) as run:
-        answer, count, _ = run(case, CALL_SECONDS, budget=seconds, seed=options.seed)
-    share = count * CALL_SECONDS / (threads * seconds)
-    report.row(f"{count:,}", f"{share:.0%}", *accuracy(case, answer))
+    for lanes in THREADS:
+        with cluster_of(lanes) as run:
+            answer, count, _ = run(case, CALL_SECONDS, budget=seconds, seed=options.seed)
+        share = f"{count * CALL_SECONDS / (lanes * seconds):.0%}"
+        report.row(
+            lanes, answer["adapting"], f"{count:,}", share, count / before, *accuracy(case, answer)
+        )
+        before = count
 
 
 def threads(options):
-    case, before = elliptical(5), np.full(2, np.nan)
+    case = elliptical(5)
     report.heading(
-        f"{options.seconds:g} s at 50 ms a call. The last two columns are extrapolated",
-        "Threads", "Time in the likelihood", *ACCURACY, "Adapting, s", "Draws a second after it",
-        "Faster by", "Seconds for 100,000 draws", "Faster by",
+        "Time to a given error, for 5 parameters at 50 ms a call",
+        "Error, as draws", "Threads", "Seconds", "Faster by", "Adapting, s", "Calls",
+        "Threads' time in the likelihood", *ACCURACY,
     )  # fmt: skip
+    before = dict.fromkeys(ERRORS_AS_DRAWS, np.nan)
     for lanes in THREADS:
         with cluster_of(lanes) as run:
-            answer, count, _ = run(case, CALL_SECONDS, budget=options.seconds, seed=options.seed)
-        effective, *rest = accuracy(case, answer)
-        rate = (effective or np.nan) / (options.seconds - answer["adapting"])
-        now = np.array([1 / rate, answer["adapting"] + 100_000 / rate])
-        share, gains = f"{count * CALL_SECONDS / (lanes * options.seconds):.0%}", before / now
-        report.row(
-            lanes, share, effective, *rest, answer["adapting"], rate, gains[0], now[1], gains[1]
-        )
-        before = now
-
-
-def target_mcse(options):
-    case, before = elliptical(5), np.nan
-    report.heading(
-        f"Time to the error of {EFFECTIVE_DRAWS:,} draws, for 5 parameters at 50 ms a call",
-        "Threads", "Seconds", "Faster by", "Calls", "Threads' time in the likelihood", *ACCURACY,
-    )  # fmt: skip
-    for lanes in THREADS:
-        with cluster_of(lanes) as run:
-            answer, count, took = run(
-                case, CALL_SECONDS, target_mcse=TARGET_MCSE, seed=options.seed
-            )
-        share = f"{count * CALL_SECONDS / (lanes * took):.0%}"
-        report.row(lanes, took, before / took, f"{count:,}", share, *accuracy(case, answer))
-        before = took
+            for draws in ERRORS_AS_DRAWS:
+                goal = {"target_mcse": draws**-0.5, "seed": options.seed}
+                answer, count, took = run(case, CALL_SECONDS, **goal)
+                report.row(
+                    f"{draws:,}", lanes, took, before[draws] / took, answer["adapting"],
+                    f"{count:,}", f"{count * CALL_SECONDS / (lanes * took):.0%}",
+                    *accuracy(case, answer),
+                )  # fmt: skip
+                before[draws] = took
 
 
 def nautilus(case, saved):

@@ -25,6 +25,8 @@ from cpm_dask.store import format
 logger = logging.getLogger(__name__)
 
 _TICK = 0.25
+#: Running estimates cost time for every lane. They get this share of the event loop's.
+_PUBLISHING_SHARE = 0.02
 #: A late lane opens only with this many expected pairs' time left.
 _LATE_LANE_PAIRS = 3.0
 #: Seconds: for a new worker to be of use, and for one that lags behind the others to catch up.
@@ -134,11 +136,15 @@ class Driver:
 
     async def _keep_time(self) -> None:
         """Notice the deadline and new workers, and publish the running estimates."""
+        due = 0.0
         while True:
             await asyncio.sleep(min(_TICK, self._seconds_left))
             self._pool.refresh()
             self._dispatch()
-            self._publish()
+            if time.monotonic() >= due:
+                began = time.thread_time()
+                self._publish()
+                due = time.monotonic() + min((time.thread_time() - began) / _PUBLISHING_SHARE, 2.0)
 
     def _tick(self) -> None:
         """Advance the run's clock, and credit the lanes."""
