@@ -29,6 +29,9 @@ __all__ = [
     "attach",
     "check_move",
     "estimate",
+    "from_density",
+    "from_numpyro",
+    "from_pymc",
     "load",
     "models",
     "plain_smc",
@@ -39,6 +42,8 @@ __all__ = [
 
 if TYPE_CHECKING:
     from cpm_dask import models
+    from cpm_dask.models.imported.from_density import from_density
+    from cpm_dask.models.imported.importers import from_numpyro, from_pymc
     from cpm_dask.models.user.distributions.lkj import LKJ
     from cpm_dask.models.user.model import Model
     from cpm_dask.models.user.priors import Ordered, Prior
@@ -67,6 +72,9 @@ else:
             "attach": "service.client.api",
             "check_move": "sampling.check_move",
             "estimate": "service.client.api",
+            "from_density": "models.imported.from_density",
+            "from_numpyro": "models.imported.importers",
+            "from_pymc": "models.imported.importers",
             "load": "result",
             "models": "models",
             "plain_smc": "sampling.plain_smc",

@@ -72,6 +72,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return _blank, (type(value),), state, None, None, _restore_scipy_variable
         if type(value).__name__ == "poisson_binomial_frozen":  # It would load as an array of them.
             return partial(value.dist, **value.kwds), value.args
+        if type(value).__name__ == "FromFunctionOp":  # PyTensor would import the user's file.
+            parts = vars(value)
+            shapes = parts["_FromFunctionOp__infer_shape"]
+            return type(value), (parts["_FromFunctionOp__fn"], value.itypes, value.otypes, shapes)
         if isinstance(value, CodeType):  # cloudpickle hides the file's name, which errors show.
             make, parts = self.dispatch_table[CodeType](value)
             return make, tuple(value.co_filename if p == "<dynamic-code>" else p for p in parts)

@@ -10,7 +10,7 @@ from cpm_dask.models.user.calls import VECTORISING, DrawFunction, Pack, count_dr
 from cpm_dask.models.user.posterior import Posterior
 from cpm_dask.models.user.priors import Parameters
 from cpm_dask.models.user.space import Space, element_names
-from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.arrays import Floats, Mask
 
 _PRIOR_DRAWS = 2000
 _PRIOR_STEPS = 24
@@ -167,19 +167,39 @@ def _mismatch(
 ) -> str | None:
     """A draw at which no difference of `function` gives `gradient`, if most draws are such."""
     x = x[space.is_inside(x)]
-    x = x[np.isfinite(function(x))] if len(x) else x
     if not len(x):
         return None
-    z, slopes = space.to_free(x), gradient(x)
-    direction = np.random.default_rng(0).standard_normal(space.free)
-    direction = direction * np.minimum(1 + np.abs(z), np.ptp(z, axis=0) if len(z) > 1 else 1.0)
+    z = space.to_free(x)
+
+    def moved(steps: Floats) -> tuple[Floats, Mask]:
+        end = space.from_free(z + steps, x)[0]
+        inside = space.is_inside(end)
+        inside[inside] = np.isfinite(space.log_prior(end[inside]))
+        return end, inside
+
+    row = wrong_gradient_at(function, gradient, x, z, moved)
+    return None if row is None else show(space.unflatten(x), row)
+
+
+def wrong_gradient_at(
+    function: Callable[[Floats], Floats],
+    gradient: Callable[[Floats], Floats],
+    x: Floats,
+    z: Floats,
+    moved: Callable[[Floats], tuple[Floats, Mask]],
+) -> int | None:
+    """The row of such a draw. `moved` gives x after steps in z, and whether each row is inside."""
+    if not (is_possible := np.isfinite(function(x))).any():
+        return None
+    slopes = np.zeros(x.shape)
+    slopes[is_possible] = gradient(x[is_possible])
+    direction = np.random.default_rng(0).standard_normal(z.shape[1])
+    spans = np.ptp(z[is_possible], axis=0) if is_possible.sum() > 1 else 1.0
+    direction = direction * np.minimum(1 + np.abs(z), spans)
     is_tried, is_right = np.zeros((2, len(x)), dtype=bool)
     for nudge in _NUDGES:
-        ahead, behind = (space.from_free(z + sign * nudge * direction, x)[0] for sign in (1, -1))
-        rows = ~is_right & space.is_inside(ahead) & space.is_inside(behind)
-        for end in (ahead, behind):
-            rows[rows] = np.isfinite(space.log_prior(end[rows]))
-        if rows.any():
+        (ahead, fits_ahead), (behind, fits_behind) = (moved(s * nudge * direction) for s in (1, -1))
+        if (rows := is_possible & ~is_right & fits_ahead & fits_behind).any():
             values = function(ahead[rows])
             seen = values - function(behind[rows])
             stated = (slopes * (ahead - behind))[rows].sum(axis=1)
@@ -188,8 +208,4 @@ def _mismatch(
             is_tried[rows] |= np.isfinite(seen)
             is_right[rows] = is_close & np.isfinite(seen)
     is_wrong = is_tried & ~is_right
-    return (
-        show(space.unflatten(x), int(is_wrong.argmax()))
-        if is_wrong.sum() > is_right.sum()
-        else None
-    )
+    return int(is_wrong.argmax()) if is_wrong.sum() > is_right.sum() else None

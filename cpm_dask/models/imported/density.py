@@ -1,0 +1,51 @@
+"""What every importer makes: a log density γ on unconstrained coordinates.
+
+A *point* is a row of the continuous coordinates, followed by the discrete ones.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cpm_dask.numerics.arrays import Floats, Mask
+
+
+class Density(Protocol):
+    """Functions of a matrix of points."""
+
+    has_gradient: bool
+    #: As for `Model`. They tell the adaptation whether each call is costly.
+    vectorized: bool
+    batch_size: int
+
+    def log_density(self, points: Floats) -> Floats:
+        """log γ, with its Jacobian. It may be NaN or +inf, where the arithmetic breaks down."""
+
+    def gradient(self, points: Floats) -> Floats:
+        """That of log γ, in the continuous coordinates."""
+
+    def values(self, points: Floats) -> Floats:
+        """The parameters on their own scale, and then the derived quantities, flattened."""
+
+
+class Coordinates(NamedTuple):
+    """The columns of a point."""
+
+    #: For each, the name of its variable.
+    owners: tuple[str, ...]
+    #: For each continuous one, whether it is a logarithm, a logit or the like.
+    is_transformed: Mask
+    #: For each discrete one, a row with its least and its greatest value.
+    bounds: Floats = np.empty((0, 2))
+
+    @property
+    def size(self) -> int:
+        """The number of continuous coordinates."""
+        return len(self.is_transformed)
+
+
+def defined_log_density(density: Density, points: Floats) -> Floats:
+    """log γ, with -inf where it is undefined. `tails.undefined_near` sees whether that matters."""
+    values = density.log_density(points)
+    values[~(values < np.inf)] = -np.inf
+    return values

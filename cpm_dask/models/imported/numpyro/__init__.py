@@ -1,0 +1,1 @@
+"""A NumPyro model as a density. Only these modules import NumPyro and JAX."""

@@ -1,0 +1,121 @@
+"""A density from three compiled programs, as PyMC's and NumPyro's importers make them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cpm_dask.errors import ModelError
+from cpm_dask.models.imported.centring import Hierarchy
+from cpm_dask.models.imported.density import Coordinates, defined_log_density
+from cpm_dask.models.imported.description import Description
+from cpm_dask.models.imported.model import ImportedModel
+from cpm_dask.models.imported.stand_in import fit_stand_in
+from cpm_dask.models.user.calls import DrawFunction
+from cpm_dask.numerics.arrays import Floats, Integers
+
+#: A matrix of points, and the λ and η of `centring` in two rows, to a row of output for each point.
+Program = Callable[[Floats, Floats], Floats]
+#: The importers draw this many times from the prior, to place the stand-in.
+PRIOR_DRAWS = 200
+_START_TRIALS = 64
+
+
+class CompiledDensity(NamedTuple):
+    """`Density`."""
+
+    log_density_program: Program
+    gradient_program: Program | None
+    #: It gives `values`, and then the loc and the τ of each coordinate that `centring` changes.
+    values_program: Program
+    centring: Floats
+    vectorized: bool = True
+    batch_size: int = 1024
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether every part of the model has one."""
+        return self.gradient_program is not None
+
+    def _run(self, label: str, program: Program | None, points: Floats) -> Floats:
+        """In batches that can be cancelled, and with an error that shows the point."""
+        assert program is not None
+
+        def function(draws: dict[str, Floats]) -> Floats:
+            return program(draws["the unconstrained point"], self.centring)
+
+        calls = DrawFunction(label, function, True, self.batch_size)
+        return calls({"the unconstrained point": points})
+
+    def log_density(self, points: Floats) -> Floats:
+        """`Density.log_density`."""
+        return self._run("The model's log density", self.log_density_program, points)[:, 0]
+
+    def gradient(self, points: Floats) -> Floats:
+        """`Density.gradient`."""
+        return self._run("The model's gradient", self.gradient_program, points)
+
+    def values(self, points: Floats) -> Floats:
+        """`Density.values`."""
+        return self._outputs(points)[0]
+
+    def frames(self, points: Floats) -> tuple[Floats, Floats]:
+        """`Hierarchy.frames`."""
+        loc, scale = np.split(self._outputs(points)[1], 2, axis=1)
+        return loc, scale
+
+    def _outputs(self, points: Floats) -> list[Floats]:
+        output = self._run("The model's variables", self.values_program, points)
+        return np.split(output, [output.shape[1] - self.centring.size], axis=1)
+
+
+class Reading(NamedTuple):
+    """What an importer found in a model."""
+
+    density: CompiledDensity
+    coordinates: Coordinates
+    description: Description
+    #: The library's own initial point, and points from the prior: NaN where it has no sampler.
+    start: Floats
+    draws: Floats
+    #: The coordinates that `centring` changes. In `start` and `draws`, they are yet to be set.
+    hierarchy: Integers
+    may_be_improper: bool
+    may_be_centred: bool
+
+
+def assemble(reading: Reading) -> ImportedModel:
+    """Choose the hierarchy's coordinates and the stand-in prior."""
+    density, coordinates, columns = reading.density, reading.coordinates, reading.hierarchy
+    rng, start, draws = np.random.default_rng(0), reading.start.copy(), reading.draws.copy()
+    start[columns], draws[:, columns] = 0.0, rng.standard_normal((len(draws), len(columns)))
+    with np.errstate(all="ignore"):
+        start = _possible_start(reading, start, draws)
+        if len(columns) and density.has_gradient:
+            hierarchy = Hierarchy(columns, density.frames)
+            centring = hierarchy.fit(density, start, coordinates.size)
+            filled = np.where(np.isfinite(draws), draws, start)
+            draws[:, columns] = hierarchy.move(filled, centring)[:, columns]
+            start = hierarchy.move(start[None], centring)[0]
+            density = density._replace(centring=centring)
+        law = fit_stand_in(density, coordinates, start, draws)
+    return ImportedModel(
+        density, coordinates, law, reading.description, start=start,
+        may_be_improper=reading.may_be_improper, may_be_centred=reading.may_be_centred,
+    )  # fmt: skip
+
+
+def _possible_start(reading: Reading, start: Floats, draws: Floats) -> Floats:
+    """The initial point if the density is positive there; else such a point, or an error."""
+    size, known = reading.coordinates.size, np.where(np.isfinite(start), start, 0.0)
+    jittered = np.tile(known, (_START_TRIALS, 1))
+    jittered[:, :size] += np.random.default_rng(0).uniform(-2, 2, (_START_TRIALS, size))
+    for points in (known[None], np.vstack([np.where(np.isfinite(draws), draws, known), jittered])):
+        values = defined_log_density(reading.density, points)
+        if values.max() > -np.inf:
+            return np.array(points[values.argmax()])
+    raise NoStart
+
+
+class NoStart(ModelError):
+    """The density is zero or undefined wherever it was tried. The importer says at which term."""

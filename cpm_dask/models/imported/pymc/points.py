@@ -1,0 +1,79 @@
+"""A PyMC model's initial point and its prior draws, by value variable.
+
+They only place the stand-in prior, so they are run as Python and are never compiled.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc import pytensorf
+from pymc.initial_point import make_initial_point_expression
+
+from cpm_dask.models.imported.pymc import families
+
+
+class _Sorting:
+    """An ordering transform that takes the prior's draws, which PyMC does not sort."""
+
+    def __init__(self, transform: Any, is_ascending: bool) -> None:
+        self._transform, self._sign = transform, 1 if is_ascending else -1
+        self.backward = transform.backward
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return self._transform.forward(self._sign * pt.sort(self._sign * value), *inputs)
+
+
+def evaluate(outputs: list[Any], count: int = 1, given: dict[Any, Any] | None = None) -> list[Any]:
+    """For each output, its values in `count` calls, from a fixed seed."""
+    given = given or {}
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        function = pytensorf.compile(
+            list(given), outputs, random_seed=0, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
+        calls = [[np.array(value) for value in function(*given.values())] for _ in range(count)]
+    return [np.array(values) for values in zip(*calls, strict=True)]
+
+
+def _points(model: Any, strategies: dict[Any, Any], count: int) -> list[NDArray[Any]]:
+    transforms = dict(model.rvs_to_transforms)
+    for variable, transform in model.rvs_to_transforms.items():
+        orderings = [t for t in families.steps_of(transform) if type(t).__name__ == "Ordered"]
+        if orderings:
+            transforms[variable] = _Sorting(transform, getattr(orderings[0], "ascending", True))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        outputs = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=transforms,
+            initval_strategies=strategies,
+            return_transformed=True,
+        )
+    return evaluate(outputs, count)
+
+
+def initial_point(model: Any) -> list[NDArray[Any]]:
+    """One unconstrained value for each free variable."""
+    return [values[0] for values in _points(model, model.rvs_to_initial_values, 1)]
+
+
+def prior_draws(model: Any, count: int) -> list[NDArray[Any]]:
+    """Unconstrained draws of each free variable. One that has no sampler keeps one value."""
+    strategies = dict(model.rvs_to_initial_values)
+    try:
+        return _points(model, strategies | dict.fromkeys(model.free_RVs, "prior"), count)
+    except Exception:  # Whatever a sampler raises, the variable can do without it.
+        for variable in model.free_RVs:
+            try:
+                _points(model, strategies | {variable: "prior"}, 1)
+            except Exception:
+                continue
+            strategies[variable] = "prior"
+    try:
+        return _points(model, strategies, count)
+    except Exception:  # Some draw of a vague prior is no valid parameter of another.
+        return [np.broadcast_to(value, (count, *value.shape)) for value in initial_point(model)]

@@ -1,0 +1,260 @@
+"""A PyMC model's log density, gradient and variables, as graphs of one point."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
+from pytensor.compile import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import ancestors, graph_replace, rewrite_graph
+
+from cpm_dask.errors import ModelError
+from cpm_dask.models.imported.centring import shrinkage
+from cpm_dask.models.imported.density import Coordinates
+from cpm_dask.models.imported.description import (
+    Description,
+    Variable,
+    derived_that_fit,
+    digest_of_data,
+)
+from cpm_dask.models.imported.model import ImportedModel
+from cpm_dask.models.imported.program import (
+    PRIOR_DRAWS,
+    CompiledDensity,
+    NoStart,
+    Reading,
+    assemble,
+)
+from cpm_dask.models.imported.pymc import families, points
+from cpm_dask.models.imported.pymc.compiled import GraphProgram
+from cpm_dask.numerics.arrays import Floats
+
+#: Transforms that only rotate or shift, so that a coordinate keeps its variable's units.
+_LINEAR = {"ZeroSumTransform"}
+
+
+def read_model(model: Any) -> ImportedModel:
+    """`from_pymc`."""
+    if not isinstance(model, pm.Model):
+        raise ModelError(f"from_pymc takes a pymc.Model, not {type(model).__name__}.")
+    if not model.free_RVs:
+        raise ModelError("The PyMC model has no free variable, so there is nothing to estimate.")
+    families.require_supported(model)
+    reader = _Reader(model)
+    try:
+        return assemble(reader.read())
+    except NoStart:
+        raise ModelError(
+            f"The log density of {reader.impossible_terms()} is -inf or NaN at the initial point, "
+            "and so is the model's at every draw of the prior. model.debug() may say why."
+        ) from None
+
+
+def _plain(variable: Any) -> Any:
+    """A tensor, also for a variable of `pymc.dims`."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def _frozen(outputs: list[Any]) -> list[Any]:
+    """With the present values of `pm.Data` as constants, so a later `set_data` changes nothing."""
+    shared = [
+        variable
+        for variable in ancestors(outputs)
+        if isinstance(variable, SharedVariable) and hasattr(variable.type, "dtype")
+    ]
+    constants = {v: v.type.make_constant(v.get_value()) for v in shared}
+    return list(graph_replace(outputs, constants)) if constants else outputs
+
+
+def _simplified(output: Any, *rewrites: str) -> Any:
+    """Zero density for an invalid parameter, and the stable forms that a gradient needs."""
+    stages = ("local_check_parameter_to_ninf_switch", "lower_xtensor", *rewrites)
+    for stage in stages:
+        output = rewrite_graph(output, include=(stage,), clone=True)
+    return output
+
+
+class _Reader:
+    def __init__(self, model: Any) -> None:
+        self._model, self._free = model, list(model.free_RVs)
+        self._values = [model.rvs_to_values[variable] for variable in self._free]
+        self._initial = dict(zip(self._free, points.initial_point(model), strict=True))
+        self._terms = dict(zip(model.basic_RVs + model.potentials, self._log_terms(), strict=True))
+        named = self._free + list(model.deterministics)
+        expressions = map(_plain, model.replace_rvs_by_values(named))
+        self._named = dict(zip(named, expressions, strict=True))
+        for variable, expression in (*self._terms.items(), *self._named.items()):
+            if rvs_in_graph(expression):
+                raise ModelError(
+                    f'The variable "{variable.name}" is not supported: it depends on a random '
+                    "draw that is no variable of the model."
+                )
+        shapes = self._at_initial([expression.shape for expression in self._named.values()])
+        self._shapes = {v.name: tuple(s.tolist()) for v, s in zip(named, shapes, strict=True)}
+        self._order = sorted(self._free, key=families.is_discrete)
+        sizes = [self._initial[variable].size for variable in self._order]
+        self._columns = dict(
+            zip(self._order, np.split(np.arange(sum(sizes)), np.cumsum(sizes)), strict=False)
+        )
+
+    def _log_terms(self) -> list[Any]:
+        try:
+            return [_plain(term) for term in self._model.logp(sum=False)]
+        except (NotImplementedError, ValueError, RuntimeError):
+            for variable in self._model.basic_RVs:
+                try:
+                    pm.logp(variable, self._model.rvs_to_values[variable], warn_rvs=False)
+                except (NotImplementedError, ValueError, RuntimeError) as error:
+                    raise ModelError(
+                        f'The variable "{variable.name}" is not supported: PyMC finds no log '
+                        f"density for it. {error}"
+                    ) from error
+            raise
+
+    def _at_initial(self, outputs: list[Any]) -> list[Any]:
+        given = dict(zip(self._values, self._initial.values(), strict=True))
+        return [values[0] for values in points.evaluate(outputs, 1, given)] if outputs else []
+
+    def _varies(self, expression: Any) -> bool:
+        return not set(self._free).isdisjoint(ancestors([expression]))
+
+    def impossible_terms(self) -> str:
+        """The names of the variables whose density is zero at the initial point."""
+        totals = self._at_initial([term.sum() for term in self._terms.values()])
+        named = zip(self._terms, totals, strict=True)
+        return ", ".join(f'"{v.name}"' for v, total in named if not np.isfinite(total)) or "a term"
+
+    def read(self) -> Reading:
+        """Build the graphs, and compile them."""
+        model, coordinates = self._model, self._coordinates()
+        no_evidence, may_be_improper = families.missing_evidence(model, self._shapes)
+        derived = [self._variable(variable) for variable in model.deterministics]
+        kept = derived_that_fit(derived)
+        description = Description(
+            parameters=[self._variable(variable) for variable in self._free],
+            derived=kept,
+            coords={dim: values for dim, values in model.coords.items() if values is not None},
+            observed=digest_of_data(
+                self._at_initial([_plain(model.rvs_to_values[v]) for v in model.observed_RVs])
+            ),
+            no_evidence=no_evidence,
+            left_out=[variable.name for variable in derived if variable not in kept],
+        )
+        width = len(description.names())
+        scaled = [variable for variable in self._free if self._has_random_scale(variable)]
+        shown = [model[variable.name] for variable in (*description.parameters, *kept)]
+        inputs, log_density, values = self._graphs(scaled, shown)
+        gradient = _gradient(log_density, inputs[0], coordinates.size)
+        hierarchy = np.concatenate([np.arange(0), *(self._columns[v] for v in scaled)])
+        density = CompiledDensity(
+            GraphProgram("the model's log density", inputs, log_density[None], 1),
+            None
+            if gradient is None
+            else GraphProgram("the model's gradient", inputs, gradient, coordinates.size),
+            GraphProgram("the model's variables", inputs, values, width + 2 * len(hierarchy)),
+            np.zeros((2, len(hierarchy))),
+        )
+        start = self._flatten([value[None] for value in self._initial.values()])[0]
+        draws = self._flatten(points.prior_draws(model, PRIOR_DRAWS))
+        is_centred = any(
+            self._varies(part) for v in self._free if not families.is_discrete(v)
+            for part in v.owner.inputs
+        )  # fmt: skip
+        return Reading(
+            density, coordinates, description, start, draws, hierarchy, may_be_improper, is_centred
+        )
+
+    def _variable(self, variable: Any) -> Variable:
+        dims = tuple(self._model.named_vars_to_dims.get(variable.name, ()))
+        name = variable.name
+        return Variable(name, self._shapes[name], dims, families.is_discrete(variable))
+
+    def _steps(self, variable: Any) -> list[str]:
+        transform = self._model.rvs_to_transforms[variable]
+        return [type(step).__name__ for step in families.steps_of(transform)]
+
+    def _coordinates(self) -> Coordinates:
+        def fixed_value(expression: Any) -> Any:
+            is_shape = expression.dtype.startswith("int") and family == "CategoricalRV"
+            if self._varies(expression) and not is_shape:
+                return None
+            return self._at_initial(self._model.replace_rvs_by_values([expression]))[0]
+
+        owners, is_transformed, bounds = [], [np.zeros(0, bool)], [np.empty((0, 2))]
+        for variable in self._order:
+            shape, family = self._initial[variable].shape, families.family(variable)
+            owners += [variable.name] * len(self._columns[variable])
+            if families.is_discrete(variable):
+                ends = families.discrete_bounds(variable, fixed_value)
+                bounds.append(np.column_stack([np.broadcast_to(e, shape).ravel() for e in ends]))
+                continue
+            is_log = np.full(shape, bool(set(self._steps(variable)) - _LINEAR))
+            if self._steps(variable) == ["Ordered"]:  # The first of each row is no gap.
+                is_log[..., 0] = getattr(self._model.rvs_to_transforms[variable], "positive", False)
+            is_transformed.append(is_log.ravel())
+        return Coordinates(tuple(owners), np.concatenate(is_transformed), np.vstack(bounds))
+
+    def _flatten(self, values: list[Any]) -> Floats:
+        """Points, from an array for each free variable with the draws on its first axis."""
+        flat = np.empty((len(values[0]), sum(map(len, self._columns.values()))))
+        for variable, part in zip(self._free, values, strict=True):
+            if self._steps(variable) == ["CircularTransform"]:
+                part = np.arctanh(np.clip(part / np.pi, -0.999, 0.999))
+            flat[:, self._columns[variable]] = part.reshape(len(flat), -1)
+        return flat
+
+    def _has_random_scale(self, variable: Any) -> bool:
+        law = families.location_scale(self._model, variable)
+        return law is not None and self._varies(law[1][-1])
+
+    def _graphs(self, scaled: list[Any], shown: list[Any]) -> tuple[list[Any], Any, Any]:
+        """The inputs of a `Program`, the log density, and what `CompiledDensity` calls values."""
+        point = pt.tensor("point", shape=(sum(map(len, self._columns.values())),), dtype="float64")
+        centring = pt.dmatrix("centring")
+        terms, replacements, locs, scales, used = dict(self._terms), {}, [], [], 0
+        constant = 0.0
+        for variable, value in zip(self._free, self._values, strict=True):
+            shape, columns = self._initial[variable].shape, self._columns[variable]
+            first = int(columns[0]) if len(columns) else 0
+            free = point[first : first + len(columns)].reshape(shape) if shape else point[first]
+            if variable in scaled:
+                standard, parameters = families.location_scale(self._model, variable)  # type: ignore[misc]
+                parameters = self._model.replace_rvs_by_values(parameters)
+                *others, loc, scale = graph_replace(parameters, replacements, strict=False)
+                rows = centring[:, used : (used := used + len(columns))]
+                factor, shift = shrinkage(loc, scale, *(rows[i].reshape(shape) for i in (0, 1)))
+                residual = factor * (free + shift)
+                term = pm.logp(standard(*others), residual, warn_rvs=False) + pt.log(factor)
+                terms[variable], free = pt.switch(scale > 0, term, -np.inf), loc + scale * residual
+                locs.append(pt.broadcast_to(loc, shape))
+                scales.append(pt.broadcast_to(scale, shape))
+            elif self._steps(variable) == ["CircularTransform"]:
+                # PyMC lets an angle run round for ever, which has no finite mass.
+                log_jacobian = np.log(4 * np.pi) + 2 * free - 2 * pt.softplus(2 * free)
+                terms[variable] = terms[variable].sum() + log_jacobian.sum()
+                free = np.pi * pt.tanh(free)
+            replacements[value] = value.type.filter_variable(free.astype(value.dtype))
+            own_shape = self._shapes[variable.name]
+            constant += families.log_ordering_factor(self._model, variable, own_shape) or 0.0
+        log_density = pt.add(np.float64(constant), *(term.sum() for term in terms.values()))
+        parts = [*(self._named[variable] for variable in shown), *locs, *scales]
+        values = pt.concatenate([part.ravel().astype("float64") for part in parts])
+        outputs = _frozen(graph_replace([log_density, values], replacements, strict=False))
+        return [point, centring], _simplified(outputs[0]), _simplified(outputs[1])
+
+
+def _gradient(log_density: Any, point: Any, size: int) -> Any:
+    """None if some operation has no gradient, or no coordinate is continuous."""
+    if not size:
+        return None
+    stable = _simplified(log_density, "canonicalize", "stabilize")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return pytensor.grad(stable, point, disconnected_inputs="ignore")[:size]
+    except (NotImplementedError, NullTypeGradError):
+        return None
