@@ -1,9 +1,9 @@
 """Importance sampling of the G-Wishart posterior on one graph, from Laplace's approximation.
 
-The free entries of K have the log density f = (ν/2 − 1) log|K| − ½ tr KB. Write them as centre + Rx,
+The free entries of K have the log density f = (ν/2 − 1) log|K| − ½ tr KB. Write them as c + Rx,
 so that x is nearly N(0, I) and f = −½|x|² + r(x). The remainder r is mostly cubic, and in hundreds
 of dimensions it would spoil the weights. So x gets a momentum v and follows Hamilton's equations
-while r is switched on. That flow keeps volume, so the weight
+to (x', v'), while r is switched on. That flow keeps volume, so the weight
 
     exp(f(x') − ½|v'|²) |R| / (N(x; 0, I) exp(−½|v|²))
 

@@ -25,7 +25,6 @@ from cpm_dask.models.graph.rejection import elimination_order, least_log_accepta
 from cpm_dask.models.graph.wishart import APPROXIMATE, TOTAL, draw_precision, new_sampler
 from cpm_dask.numerics import cancellation
 from cpm_dask.numerics.arrays import Floats, Integers
-from cpm_dask.numerics.compiled_random import Stream
 from cpm_dask.numerics.compiler import compiled
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 

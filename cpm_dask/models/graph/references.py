@@ -133,6 +133,7 @@ class FromCentralGraph(_Path):
             adapt_ess=0.3,
             adapt_correlation=0.9999,
             particles=(16, 1024),
+            batch_particles=128,
             least_final_moves=64,
             ladder=tuple((1 + 2 * np.log(roots) / self._penalty).tolist()),
         )
