@@ -136,7 +136,8 @@ class Effort:
         """`local(x)`, on all lanes if that pays. A vectorised call takes up to `batch` rows."""
         count, lanes = len(x), self.executor.lanes()
         self.calls += count
-        expected = count * self._seconds_per_call.get(remote, 0.0)
+        # Until it has been timed, a function is taken to be slow.
+        expected = count * self._seconds_per_call.get(remote, _WORTH_SPREADING / 2)
         pieces = min(count, 2 * lanes, math.ceil(2 * expected / _WORTH_SPREADING))
         if batch is not None and not self.has_budget:
             pieces = math.ceil(count / batch)  # The size of a call can change how it rounds.

@@ -165,3 +165,15 @@ def test_neither_lanes_nor_a_checkpoint_change_a_bit(monkeypatch):
     monkeypatch.setattr("cpm_dask.sampling.adaptation.effort._WORTH_SPREADING", 1e-9)
     assert np.array_equal(first_pair(spread := Recording(model, lanes=32)), whole)
     assert spread.maps > 10 * alone.maps
+
+
+def test_the_first_batch_of_calls_is_spread_although_none_has_been_timed():
+    def rows(model, x):
+        return x[:, 0]
+
+    executor = LocalExecutor(None)
+    executor.lanes, pieces = lambda: 8, []
+    executor.map = lambda function, jobs: pieces.extend(jobs) or [function(None, j) for j in jobs]
+    x = np.arange(64.0)[:, None]
+    assert np.array_equal(Effort(executor, 1000).evaluate(rows, None, x, None), x[:, 0])
+    assert len(pieces) == 16
