@@ -28,6 +28,7 @@ __all__ = [
     "adapt",
     "attach",
     "check_move",
+    "compare",
     "estimate",
     "from_density",
     "from_numpyro",
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
     from cpm_dask.models.user.distributions.lkj import LKJ
     from cpm_dask.models.user.model import Model
     from cpm_dask.models.user.priors import Ordered, Prior
-    from cpm_dask.result import Result, load
+    from cpm_dask.result import Result, compare, load
     from cpm_dask.sampling.adaptation.tuning import adapt
     from cpm_dask.sampling.check_move import check_move
     from cpm_dask.sampling.coupling.pair import run_pair
@@ -71,6 +72,7 @@ else:
             "adapt": "sampling.adaptation.tuning",
             "attach": "service.client.api",
             "check_move": "sampling.check_move",
+            "compare": "result",
             "estimate": "service.client.api",
             "from_density": "models.imported.from_density",
             "from_numpyro": "models.imported.importers",

@@ -1,16 +1,21 @@
 """`Result`: the answer of a run, with its diagnostics."""
 
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
+from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from cpm_dask.analysis import comparison
+from cpm_dask.analysis.draws import USUAL_DRAWS, Draws, ordinary_draws
 from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE, Evidence
 from cpm_dask.analysis.finished_run import FinishedRun, PairSource
 from cpm_dask.analysis.graph import GraphEstimate
+from cpm_dask.analysis.stored_points import StoredPoints
 from cpm_dask.analysis.warnings import RunWarning
-from cpm_dask.errors import InputError
+from cpm_dask.errors import InputError, TrustWarning
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
 from cpm_dask.views import export, text
@@ -25,7 +30,7 @@ if TYPE_CHECKING:
 class Result:
     """Estimates with their errors. `estimate`, `resume`, `load` and `Run.result` return one.
 
-    Histograms and traces are read from the store when they are asked for.
+    Draws, histograms and traces are read from the store when they are asked for.
     """
 
     def __init__(self, source: PairSource, store: str) -> None:
@@ -90,7 +95,7 @@ class Result:
 
     def _noted(self, table: pd.DataFrame, **attrs: Any) -> pd.DataFrame:
         noted, verdict = NotedFrame(table), ": ".join(text.verdict(self._estimates.to_json(0)))
-        noted.attrs = {**table.attrs, "verdict": verdict, **attrs}
+        noted.attrs = {**table.attrs, "trusted": self.trusted, "verdict": verdict, **attrs}
         return noted
 
     def credible_intervals(self, level: float = 0.95) -> pd.DataFrame:
@@ -103,6 +108,60 @@ class Result:
     def histogram(self, statistic: str) -> pd.DataFrame:
         """A marginal: each cell's edges, and its unbiased probability and density with errors."""
         return self._run.histogram(statistic)
+
+    def expect(
+        self, functions: Mapping[str, Callable[..., Any]], *, seed: int = 0, vectorized: bool = True
+    ) -> pd.DataFrame:
+        """Unbiased posterior means of new functions, from the store, in rows like `summary`'s.
+
+        Args:
+            functions: By name. Each takes a dict of the parameters and statistics, with n draws on
+                the first axis, and returns an array of shape (n, ...). A random one takes a NumPy
+                generator as its second argument.
+            seed: Fixes those generators, together with the run's seed.
+            vectorized: False if the functions take one draw at a time.
+        """
+        from cpm_dask.analysis.expectations import expectations
+
+        points = StoredPoints(self._run)
+        found = expectations(points, functions, seed, vectorized)
+        # The marks of the run's own rows stand too: these functions rest on the same draws.
+        doubts = [*self.warnings, *found.warnings]
+        note = INTERVAL_NOTE
+        if len(points.shares) < self._run.counted:
+            note += f" {len(points.shares):,} of the {self._run.counted:,} pairs have draws."
+        table = NotedFrame(found.table, pd.Index(found.names, name="statistic"), list(COLUMNS))
+        table.attrs = _verdict(doubts) | {"note": note, "doubtful": found.doubtful}
+        _warn(doubts)
+        return table
+
+    def draws(self, n: int = USUAL_DRAWS, *, seed: int = 0) -> "xr.Dataset":
+        """Equally weighted draws of each parameter and statistic: consistent, not unbiased.
+
+        Related draws lie side by side, so for fewer, ask for fewer and do not take the first ones.
+        """
+        from cpm_dask.analysis.dataset import draws_dataset
+
+        return draws_dataset(*self._draws(n, seed))
+
+    def to_arviz(self, n: int = USUAL_DRAWS, *, seed: int = 0) -> Any:
+        """`draws` as the posterior group of a DataTree, or for ArviZ 0.x of an InferenceData."""
+        import xarray as xr
+
+        from cpm_dask.analysis.dataset import draws_dataset
+
+        posterior = draws_dataset(*self._draws(n, seed), in_chains=True)
+        if any(found.version.startswith("0.") for found in metadata.distributions(name="arviz")):
+            import arviz
+
+            return arviz.InferenceData(posterior=posterior)
+        return xr.DataTree.from_dict({"posterior": posterior})
+
+    def _draws(self, n: int, seed: int) -> tuple[StoredPoints, Draws]:
+        points = StoredPoints(self._run)
+        draws = ordinary_draws(points, n, seed)
+        _warn([*self.warnings, *draws.warnings], stacklevel=4)
+        return points, draws
 
     def pairs(self) -> pd.DataFrame:
         """A row for each finished pair: its lane, meeting time, cost and sweeps."""
@@ -172,10 +231,10 @@ class Result:
 
         Args:
             kind: "estimates", "histogram", "convergence" or "variance_time", which take a
-                statistic; "meeting_times", "total_variation", "lanes" or "temperatures"; and for a
-                `GaussianGraph`, "edges" or "graph".
-            statistic: A row of `summary`; by default the first. "estimates" also takes the name
-                of an array, such as "beta", and by default draws everything.
+                statistic; "pair_plot", "meeting_times", "total_variation", "lanes" or
+                "temperatures"; and for a `GaussianGraph`, "edges" or "graph".
+            statistic: A row of `summary`; by default the first. "estimates" and "pair_plot" also
+                take the name of an array, such as "beta", and by default choose from all.
         """
         from cpm_dask.views import plots
 
@@ -207,6 +266,62 @@ class Result:
         from cpm_dask.views import markup
 
         return markup.describe_result(self._state, self._estimates, self.store)
+
+
+def _verdict(doubts: list[RunWarning]) -> dict[str, Any]:
+    codes = ", ".join(dict.fromkeys(code for code, _ in doubts))
+    words = f"Not trusted: {codes}." if doubts else "Trusted: no warning stands."
+    return {"trusted": not doubts, "verdict": words, "warnings": doubts}
+
+
+def _warn(doubts: list[RunWarning], stacklevel: int = 3) -> None:
+    for code, message in doubts:
+        warnings.warn(f"[{code}] {message}", TrustWarning, stacklevel=stacklevel)
+
+
+def compare(
+    results: Mapping[str, Result | str | os.PathLike[str]],
+    *,
+    prior: Mapping[str, float] | None = None,
+) -> pd.DataFrame:
+    """Log evidences, Bayes factors and posterior model probabilities, with Monte Carlo errors.
+
+    There is a row for each model, the most probable first, and Bayes factors are against that one.
+    Evidences that are known not to be comparable are refused.
+
+    Args:
+        results: By name, each a `Result` or the path of a store.
+        prior: By name, in proportion to the models' prior probabilities. Default: all alike.
+    """
+    if not isinstance(results, Mapping) or not all(isinstance(name, str) for name in results):
+        raise InputError('Give a name to each result, like {"small": first, "large": second}.')
+    runs = {
+        name: (each if isinstance(each, Result) else load(each))._run
+        for name, each in results.items()
+    }
+    table = NotedFrame(comparison.compare_runs(runs, prior))
+    doubts = [
+        RunWarning(code, f'In "{name}": {message}')
+        for name, run in runs.items()
+        for code, message in run.estimates.warnings
+    ]
+    note = (
+        f'Bayes factors are against "{table.index[0]}". The errors and the 95% bounds are those of '
+        "the computation."
+    )
+    if not comparison.are_known_to_share_data(runs):
+        note += (
+            " Not every store says what its data are: each likelihood must be of the same data, "
+            "with all its constants."
+        )
+    doubtful = {
+        name: " ".join(code for code, _ in run.estimates.warnings)
+        for name, run in runs.items()
+        if run.estimates.warnings
+    }
+    table.attrs = _verdict(doubts) | {"note": note, "doubtful": doubtful}
+    _warn(doubts)
+    return table
 
 
 def load(

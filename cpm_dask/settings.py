@@ -17,6 +17,7 @@ RESAMPLING = ("systematic", "multinomial")
 MAX_PARTICLES = 1_000_000
 MAX_STEPS = 10_000_000
 MAX_PAIRS = 2**22
+DRAWS_MB = 200
 
 _WHOLE_RANGES = {
     "seed": (0, 2**128),
@@ -27,6 +28,7 @@ _WHOLE_RANGES = {
     "adapt_particles": (8, MAX_PARTICLES),
     "final_moves": (0, MAX_STEPS),
     "max_steps": (1, MAX_STEPS),
+    "draws_mb": (0, 100_000),
 }
 # For each share: whether 0 and 1 themselves are allowed.
 _SHARES = {
@@ -55,6 +57,7 @@ class Options(TypedDict, total=False):
     adapt_particles: int | None
     adapt_ess: float | None
     adapt_correlation: float | None
+    draws_mb: int | None
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,8 @@ class Settings:
     adapt_particles: int | None = None  # N₀
     adapt_ess: float | None = None  # γ₀
     adapt_correlation: float | None = None  # ζ₀
+    #: The most megabytes that the pairs' thinned particles take in the store.
+    draws_mb: int = DRAWS_MB
 
     @classmethod
     def parse(cls, options: Options) -> "Settings":

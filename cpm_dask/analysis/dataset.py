@@ -1,13 +1,16 @@
-"""A result as an xarray dataset, with attributes that netCDF can hold."""
+"""A result and its draws as xarray datasets, with attributes that netCDF can hold."""
 
 import json
 
 import numpy as np
 import xarray as xr
 
+from cpm_dask.analysis.draws import DRAWS_NOTE, Draws
 from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE
 from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.analysis.records import FIELDS
+from cpm_dask.analysis.stored_points import StoredPoints
+from cpm_dask.errors import InputError
 
 
 def to_dataset(run: FinishedRun) -> xr.Dataset:
@@ -44,3 +47,40 @@ def to_dataset(run: FinishedRun) -> xr.Dataset:
         values = run.pairs[name].to_numpy(dtype=float if name in ("moves", "seconds") else np.int32)
         dataset[name] = ("pair", values, {"description": FIELDS[name]})
     return dataset
+
+
+def draws_dataset(points: StoredPoints, draws: Draws, *, in_chains: bool = False) -> xr.Dataset:
+    """`Result.draws`. With `in_chains`, they are cut into `draws.chains` runs, as ArviZ needs."""
+    variables, count = points.variables, len(draws.values)
+    lead = {"chain": draws.chains, "draw": count // draws.chains} if in_chains else {"draw": count}
+    dims = {dim for variable in variables.by_name.values() for dim in variable.dims}
+    if clashes := lead.keys() & {*variables.by_name, *dims} | dims & variables.by_name.keys():
+        raise InputError(
+            f'"{min(clashes)}" names both a dimension of the draws and something in the model. '
+            "Rename it there, or export the draws as CSV."
+        )
+    warnings = [*points.run.estimates.warnings, *draws.warnings]
+    return xr.Dataset(
+        {
+            name: (
+                (*lead, *variable.dims),
+                variable.read(draws.values).reshape(*lead.values(), *variable.columns.shape),
+            )
+            for name, variable in variables.by_name.items()
+        },
+        {dim: np.arange(size) for dim, size in lead.items()}
+        | {
+            dim: list(variables.coords.get(dim, range(size)))
+            for variable in variables.by_name.values()
+            for dim, size in zip(variable.dims, variable.columns.shape, strict=True)
+        },
+        {
+            "name": points.run.state.name,
+            "note": DRAWS_NOTE,
+            "inference_library": "cpm_dask",
+            "trusted": int(not warnings),
+            "unbiased": 0,
+            "distinct": draws.distinct,
+            "warnings": json.dumps([warning._asdict() for warning in warnings]),
+        },
+    )

@@ -42,6 +42,9 @@ class PairSource(Protocol):
     def trace(self, index: int, steps: int) -> Floats:
         """`Pair.trace`."""
 
+    def points(self, indices: list[int]) -> list[Floats]:
+        """`Pair.points` of each of these pairs."""
+
 
 class FinishedRun:
     """The numbers behind a result. Every average in it follows the lane rule."""
@@ -56,15 +59,16 @@ class FinishedRun:
         self.pairs = pairs.set_index(pd.Index(pairs.pop("marker") - 1, name="pair"))
         roster = self.state.roster
         strata = {index: roster.stratum(index, lane) for index, lane in self.pairs["lane"].items()}
-        self._strata = {index: stratum for index, stratum in strata.items() if stratum is not None}
-        self._weights = roster.weights(self.state.pair_seconds)
+        #: The stratum of each pair that counts, and the weight of each stratum.
+        self.strata = {index: stratum for index, stratum in strata.items() if stratum is not None}
+        self.weights = roster.weights(self.state.pair_seconds)
         #: The finished pairs that count towards the estimates.
-        self.counted = len(self._strata)
+        self.counted = len(self.strata)
         self._estimates: dict[int, Floats] = {}
 
     def sampled(self) -> tuple[Statistics, Schedule]:
         """The statistics and the schedule, of a run that has an estimate."""
-        if not self._strata or self.state.statistics is None or self.state.schedule is None:
+        if not self.strata or self.state.statistics is None or self.state.schedule is None:
             raise InputError("There is no estimate yet: no pair has finished. Go on with resume.")
         return self.state.statistics, self.state.schedule
 
@@ -91,12 +95,12 @@ class FinishedRun:
 
     @cached_property
     def _cells(self) -> Average:
-        means, indices = LaneMeans(CELLS * len(self.sampled()[0].binned)), list(self._strata)
+        means, indices = LaneMeans(CELLS * len(self.sampled()[0].binned)), list(self.strata)
         for start in range(0, len(indices), _READ_AT_ONCE):
             batch = indices[start : start + _READ_AT_ONCE]
             for index, cells in zip(batch, self.source.histograms(batch), strict=True):
-                means.add(self._strata[index], cells)
-        return means.average(self._weights)
+                means.add(self.strata[index], cells)
+        return means.average(self.weights)
 
     def _marginal(self, column: int) -> tuple[Floats, Floats, Floats] | None:
         """Edges, probabilities and their errors, if the statistic has a histogram."""
@@ -162,10 +166,10 @@ class FinishedRun:
 
     def total_variation_bound(self) -> pd.Series:
         """`Result.total_variation_bound`."""
-        counts, weights = Counter(self._strata.values()), dict[int, float]()
-        for index, time in self.pairs.loc[list(self._strata), "meeting_time"].items():
-            stratum = self._strata[index]
-            weights[time] = weights.get(time, 0.0) + self._weights[stratum] / counts[stratum]
+        counts, weights = Counter(self.strata.values()), dict[int, float]()
+        for index, time in self.pairs.loc[list(self.strata), "meeting_time"].items():
+            stratum = self.strata[index]
+            weights[time] = weights.get(time, 0.0) + self.weights[stratum] / counts[stratum]
         bound = chains.total_variation_bound(weights, self.sampled()[1].lag)
         return pd.Series(bound, pd.RangeIndex(len(bound), name="step"), name="bound")
 
@@ -174,7 +178,7 @@ class FinishedRun:
         self.sampled()
         if most is not None:
             whole_number("max_pairs", most, 2, 2**62)
-        for index in list(self._strata)[:most]:
+        for index in list(self.strata)[:most]:
             time, steps = (int(self.pairs.at[index, name]) for name in ("meeting_time", "steps"))
             yield index, time, self.source.trace(index, steps)[:, :, 1:]
 
@@ -193,7 +197,7 @@ class FinishedRun:
 
     def pair_estimates(self, window: Window) -> pd.DataFrame:
         """`Result.pair_estimates`, from the traces; but pooled pairs' own are not in those."""
-        names, counted = self.estimates.names, pd.Index(list(self._strata), name="pair")
+        names, counted = self.estimates.names, pd.Index(list(self.strata), name="pair")
         if self.sampled()[1].pool_size and window == self.window(None, None):
             stored = self.source.estimates(list(range(len(names))))
             return pd.DataFrame(stored, self.pairs.index, names).loc[counted]
@@ -204,8 +208,8 @@ class FinishedRun:
         """`Result.reestimate`."""
         means, values = LaneMeans(len(self.estimates.names)), self.pair_estimates(window)
         for index, row in zip(values.index, values.to_numpy(), strict=True):
-            means.add(self._strata[index], row)
-        table = interval_table(means.average(self._weights), self.estimates.table[:, -1])
+            means.add(self.strata[index], row)
+        table = interval_table(means.average(self.weights), self.estimates.table[:, -1])
         return self.frame(table, list(COLUMNS))
 
     def variance_time(self, name: str, most: int | None) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from cpm_dask.errors import InputError, RunError
-from cpm_dask.settings import METHODS, REFERENCES, RESAMPLING
+from cpm_dask.settings import DRAWS_MB, METHODS, REFERENCES, RESAMPLING
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -92,6 +92,9 @@ new_run_options = _together(
     click.option("--adapt-ess", type=float, help="The ESS / N that spaces the temperatures."),
     click.option(
         "--adapt-correlation", type=float, help="The correlation that sets the step counts."
+    ),
+    click.option(
+        "--draws-mb", type=int, help=f"The most megabytes of draws to store. Default: {DRAWS_MB}."
     ),
 )
 

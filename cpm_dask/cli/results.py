@@ -1,7 +1,9 @@
 """The commands that read a store."""
 
 import json
+import math
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cpm_dask.cli.options import json_option, storage_option, strict_option
-from cpm_dask.errors import InputError
+from cpm_dask.errors import InputError, TrustWarning
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -49,6 +51,8 @@ def _write(path: str, write: Callable[[str], None]) -> None:
 @click.option("--all", "every_row", is_flag=True, help="Print every row of a long table.")
 @click.option("--csv", metavar="FILE", help="Also write the estimates as CSV.")
 @click.option("--netcdf", metavar="FILE", help="Also write them, and each pair's, as netCDF.")
+@click.option("--draws", metavar="FILE", help="Also write posterior draws, as FILE.csv or FILE.nc.")
+@click.option("--draws-count", type=int, metavar="N", help="How many. Default: 4000.")
 @storage_option
 def summary(
     store: str,
@@ -57,19 +61,96 @@ def summary(
     every_row: bool,
     csv: str | None,
     netcdf: str | None,
+    draws: str | None,
+    draws_count: int | None,
     storage_options: dict[str, Any],
 ) -> None:
     """Print the estimates in STORE, which may still be being written."""
     from cpm_dask.result import load
 
-    if csv and netcdf and Path(csv).resolve() == Path(netcdf).resolve():
-        raise InputError("--csv and --netcdf name the same file. Give each its own.")
+    paths = [Path(path).resolve() for path in (csv, netcdf, draws) if path]
+    if len(set(paths)) < len(paths):
+        raise InputError(
+            "Two of --csv, --netcdf and --draws name the same file. Give each its own."
+        )
+    if draws is None and draws_count is not None:
+        raise InputError("--draws-count needs --draws FILE.")
     result = load(store, storage_options=storage_options)
+    are_draws_sound = draws is None or _write_draws(result, draws, draws_count)
     for path, write in ((csv, result.to_csv), (netcdf, result.to_netcdf)):
         if path is not None:
             _write(path, write)
     print_result(result, as_json=as_json, every_row=every_row)
-    if strict and not result.trusted:
+    if strict and not (result.trusted and are_draws_sound):
+        raise click.exceptions.Exit(UNTRUSTED)
+
+
+def _write_draws(result: "Result", path: str, count: int | None) -> bool:
+    """Returns whether the draws have no warning of their own."""
+    from cpm_dask.analysis.draws import DRAWS_NOTE, USUAL_DRAWS, ordinary_draws
+    from cpm_dask.analysis.stored_points import StoredPoints
+    from cpm_dask.views import export
+
+    formats = {".csv": export.draws_csv_bytes, ".nc": export.draws_netcdf_bytes}
+    if (encode := formats.get(Path(path).suffix.lower())) is None:
+        raise InputError("The file for --draws must end in .csv or .nc.")
+    points = StoredPoints(result._run)
+    draws = ordinary_draws(points, USUAL_DRAWS if count is None else count)
+    _write(path, lambda path: export.write(path, lambda: encode(points, draws), result.store))
+    click.echo(DRAWS_NOTE, err=True)
+    for code, message in draws.warnings:
+        click.echo(f"Warning [{code}] {message}", err=True)
+    return not draws.warnings
+
+
+@click.command()
+@click.argument("stores", nargs=-1, required=True)
+@click.option(
+    "--prior",
+    type=float,
+    multiple=True,
+    help="A model's prior probability. Give one for each store, in order. Default: all alike.",
+)
+@json_option
+@strict_option
+@storage_option
+def compare(
+    stores: tuple[str, ...],
+    prior: tuple[float, ...],
+    as_json: bool,
+    strict: bool,
+    storage_options: dict[str, Any],
+) -> None:
+    """Print log evidences, Bayes factors and probabilities of the models in two or more STORES."""
+    from cpm_dask import result
+    from cpm_dask.views.text import describe_comparison
+
+    if prior and len(prior) != len(stores):
+        raise InputError(f"Give --prior once for each of the {len(stores)} stores, or not at all.")
+    loaded = [result.load(store, storage_options=storage_options) for store in stores]
+    if len({each.store for each in loaded}) < len(loaded):
+        raise InputError("A store is named twice. Give each model's once.")
+    names = [
+        each.store if "://" in store else store for store, each in zip(stores, loaded, strict=True)
+    ]
+    with warnings.catch_warnings(action="ignore", category=TrustWarning):  # They are printed below.
+        table = result.compare(
+            dict(zip(names, loaded, strict=True)),
+            prior=dict(zip(names, prior, strict=False)) or None,
+        )
+    doubts = [warning._asdict() for warning in table.attrs["warnings"]]
+    answer = {key: table.attrs[key] for key in ("trusted", "verdict", "note")} | {
+        "warnings": doubts
+    }
+    answer["models"] = {
+        name: {column: value if math.isfinite(value) else None for column, value in row.items()}
+        for name, row in table.to_dict("index").items()
+    }
+    if as_json:
+        click.echo(json.dumps(answer, indent=2))
+    else:
+        show(describe_comparison(answer))
+    if strict and not answer["trusted"]:
         raise click.exceptions.Exit(UNTRUSTED)
 
 

@@ -17,6 +17,9 @@ class Purpose(IntEnum):
     TUNING = 3
     PLAIN_SMC = 4
     CHECK = 5
+    THINNING = 10
+    DRAWS = 11
+    EXPECTATIONS = 12
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:

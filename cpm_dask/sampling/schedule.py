@@ -27,6 +27,7 @@ class Schedule:
     adapt_particles: int  # N₀
     adapt_ess: float  # γ₀
     adapt_correlation: float  # ζ₀
+    draws_mb: int = 0
 
     start_temperature: float = 0.0  # α₀
     temperatures: tuple[float, ...] = ()  # α₁ … α_S, all below 1
@@ -45,6 +46,9 @@ class Schedule:
     pair_seconds: float = 0.0
     #: The pairs that `target_mcse` needs.
     pairs: int | None = None
+    #: Each pair with an index below `pairs_with_points` keeps up to `points` thinned particles.
+    pairs_with_points: int = 0
+    points: int = 0
     #: Warnings from the adaptation, as (code, message).
     doubts: tuple[tuple[str, str], ...] = ()
 

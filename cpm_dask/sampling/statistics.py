@@ -9,6 +9,7 @@ from cpm_dask.numerics.arrays import Floats, Integers
 
 #: Cells of a histogram, of which the first and the last are open-ended. A power of two.
 CELLS = 64
+MOST_STATISTICS = 20_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ FORMAT_VERSION = 2
 BLOCK_PAIRS = 256
 
 RECORDS, TRACES, HISTOGRAMS = "pairs/record", "pairs/trace", "pairs/histogram"
+POINTS = "pairs/points"
 STATE, ADAPTATION = "run/state.json", "run/adaptation.json"
 MODEL, SPEC = "run/model.bin", "run/spec.bin"
 ADAPTATION_CHECKPOINT = "run/adaptation.bin"

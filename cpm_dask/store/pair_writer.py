@@ -1,5 +1,8 @@
 """A worker's side of the store: committing pairs, and keeping checkpoints of long ones."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from cpm_dask.analysis.records import COLUMN
@@ -19,14 +22,22 @@ class PairWriter:
         self._traces = arrays.open_array(location, format.TRACES, unbounded=True)
         self._checkpointed: set[int] = set()
 
+    @cached_property
+    def _points(self) -> Any:
+        return arrays.open_array(self._location, format.POINTS, unbounded=True)
+
     def commit(self, pair: Pair, record: Floats) -> None:
-        """Write the trace, and then the pair's file, so that a pair that has one is whole."""
+        """Write the trace and the points, and then the pair's file, which marks a whole pair."""
         steps, size = len(pair.trace), self._traces.chunks[1]
         # Whole chunks are replaced, so a damaged one is mended.
         padded = np.full((-(-steps // size) * size, *pair.trace.shape[1:]), np.nan)
         padded[:steps] = pair.trace
         with self._location.translating(f"write pair {pair.index} to"):
             self._traces[pair.index, : len(padded)] = padded
+            if len(pair.points):
+                padded = np.full(self._points.chunks[1:], np.nan)
+                padded[: len(pair.points)] = pair.points
+                self._points[pair.index] = padded
         cells = pair.summary[2 * len(pair.statistics.names) :]
         rows = {format.RECORDS: record, format.HISTOGRAMS: cells}
         pair_files.write(self._location, pair.index, rows)

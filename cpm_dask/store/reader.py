@@ -157,6 +157,18 @@ class StoreReader:
                 return trace
         raise self._lost(f"trace of pair {index}")
 
+    def points(self, indices: list[int]) -> list[Floats]:
+        """`PairSource.points`."""
+        try:
+            stored = self._read(format.POINTS, np.array(indices, dtype=np.int64))
+        except Damaged:
+            if len(indices) == 1:
+                raise self._lost(f"draws of pair {indices[0]}") from None
+            return [self.points([index])[0] for index in indices]
+        if len(gaps := np.flatnonzero(np.isnan(stored[:, 0, 0]))):
+            raise self._lost(f"draws of pair {indices[gaps[0]]}")
+        return [rows[~np.isnan(rows[:, 0])] for rows in stored]
+
     def _lost(self, label: str) -> Damaged:
         return Damaged(
             f"Cannot read the {label} in {self.location}: a chunk is missing or damaged. The "

@@ -166,7 +166,7 @@ class RunWriter:
             chunk = arrays.open_array(self.location, format.TRACES).chunks[1]
         self._write_root(run)
         steps = -(-(run.schedule.max_steps + 1) // chunk) * chunk
-        self._reshape_pairs(run.roster.count or MAX_PAIRS, steps)
+        self._reshape_pairs(run.schedule, run.roster.count or MAX_PAIRS, steps)
 
     def _create_arrays(self, run: RunState) -> None:
         statistics, schedule, location = run.statistics, run.schedule, self.location
@@ -188,6 +188,12 @@ class RunWriter:
             location, format.RECORDS, {"pair": 0, "field": width}, pair_files.chunks(width),
             f"{', '.join(FIELDS)}, then {', '.join(VECTORS)}",
         )  # fmt: skip
+        if schedule.points:
+            sizes = {"pair": 0, "point": schedule.points, "value": 1 + count}
+            arrays.create_array(
+                location, format.POINTS, sizes, (1, schedule.points, 1 + count),
+                "each pair's thinned particles: a signed weight, then the statistics",
+            )  # fmt: skip
         by_statistic = {"statistic": count}
         names = arrays.create_array(location, "statistic", by_statistic, (count,), "name", str)
         names[:] = np.array(statistics.names, dtype=object)
@@ -202,9 +208,9 @@ class RunWriter:
         for name, description in FIELDS.items():
             arrays.create_array(location, name, {"pair": 0}, (block,), description)
 
-    def _reshape_pairs(self, pairs: int, steps: int) -> None:
+    def _reshape_pairs(self, schedule: Schedule, pairs: int, steps: int) -> None:
         arrays.reshape(self.location, format.TRACES, (pairs, steps))
-        for path in (format.HISTOGRAMS, format.RECORDS):
+        for path in (format.HISTOGRAMS, format.RECORDS, *[format.POINTS] * bool(schedule.points)):
             arrays.reshape(self.location, path, (pairs,))
 
     def write_block(
@@ -245,7 +251,7 @@ class RunWriter:
         if run.schedule is not None:
             self._tidy(run.roster)
             # A pair that committed too late to count keeps its file, and its trace in full.
-            self._reshape_pairs(run.roster.started, steps + 1)
+            self._reshape_pairs(run.schedule, run.roster.started, steps + 1)
             with location.translating("write the estimates to"):
                 for name, values in zip(COLUMNS, estimates.table.T, strict=True):
                     if len(values):

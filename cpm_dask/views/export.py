@@ -1,4 +1,4 @@
-"""A result as CSV and as netCDF, and the writing of a file that the user has named."""
+"""A result and its draws as CSV and netCDF, and the writing of a file that the user has named."""
 
 import csv
 import io
@@ -8,9 +8,11 @@ import secrets
 from collections.abc import Callable
 from pathlib import Path
 
+from cpm_dask.analysis.draws import Draws
 from cpm_dask.analysis.estimates import COLUMNS
 from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.analysis.marks import MARKS
+from cpm_dask.analysis.stored_points import StoredPoints
 from cpm_dask.errors import InputError
 
 _INTERVAL = "95% Monte Carlo error of the mean (not a credible interval)"
@@ -47,6 +49,28 @@ def netcdf_bytes(run: FinishedRun) -> bytes:
             'h5netcdf and use to_xarray().to_netcdf(path, engine="h5netcdf"), or export CSV.'
         )
     return bytes(to_dataset(run).to_netcdf(engine="scipy"))
+
+
+def draws_csv_bytes(points: StoredPoints, draws: Draws) -> bytes:
+    """A row for each draw, in the chains that ArviZ is given, and a column for each statistic."""
+    buffer, length = io.StringIO(), len(draws.values) // draws.chains
+    writer = csv.writer(buffer)
+    writer.writerow([".chain", ".iteration", *map(as_text, points.statistics.names), ".trusted"])
+    is_trusted = points.run.estimates.trusted and not draws.warnings
+    for number, row in enumerate(draws.values):
+        writer.writerow([number // length + 1, number % length + 1, *row.tolist(), is_trusted])
+    return buffer.getvalue().encode(errors="backslashreplace")
+
+
+def draws_netcdf_bytes(points: StoredPoints, draws: Draws) -> bytes:
+    """The posterior group of `Result.to_arviz` as netCDF 3."""
+    from cpm_dask.analysis.dataset import draws_dataset
+
+    dataset = draws_dataset(points, draws, in_chains=True)
+    try:
+        return bytes(dataset.to_netcdf(engine="scipy"))
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"netCDF 3 cannot hold these draws ({error}). Export CSV.") from None
 
 
 def write(path: str | os.PathLike[str], make: Callable[[], bytes], store: str) -> None:

@@ -1,29 +1,59 @@
 """A finished run's figures by kind, and how one shows itself in a notebook."""
 
 import html
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
+from cpm_dask.analysis.draws import ordinary_draws
 from cpm_dask.analysis.finished_run import FinishedRun
+from cpm_dask.analysis.stored_points import StoredPoints
 from cpm_dask.errors import InputError
 from cpm_dask.views.figures import canvas, chains, estimates, graph, histogram
 from cpm_dask.views.figures.canvas import Figure
 from cpm_dask.views.figures.convergence import Convergence
 from cpm_dask.views.figures.lanes import Lanes
+from cpm_dask.views.figures.pair_plot import pair_plot
 from cpm_dask.views.figures.temperatures import Temperatures
 
 MOST_TRACES = 1000
 _MOST_SPANS = 5000
+_PAIR_PLOT_SIDE, _PAIR_PLOT_DRAWS = 6, 1500
+
+
+def _rows_of(run: FinishedRun, name: str | None) -> list[int]:
+    """The rows of one statistic, of an array, or of all."""
+    names = run.sampled()[0].names
+    rows = [row for row, each in enumerate(names) if name in (None, each, estimates.family(each))]
+    return rows or [run.column(str(name))]
 
 
 def _estimates(run: FinishedRun, name: str | None) -> Figure:
-    names = run.sampled()[0].names
-    rows = [row for row, each in enumerate(names) if name in (None, each, estimates.family(each))]
-    rows = rows or [run.column(str(name))]
+    names, rows = run.sampled()[0].names, _rows_of(run, name)
     return estimates.estimates([names[row] for row in rows], run.estimates.table[rows])
+
+
+def _pair_plot(run: FinishedRun, name: str | None) -> Figure:
+    """The arrays take turns, each with the elements that lie furthest from zero first."""
+    points, table = StoredPoints(run), run.estimates.table
+    names, kinds = points.statistics.names, points.statistics.kinds
+    rows = [row for row in _rows_of(run, name) if table[row, -1] != 0]
+    if len(rows) < 2:
+        raise InputError("It needs two statistics that vary.")
+    taken, turns = Counter[str](), {}
+    for row in sorted(rows, key=lambda row: -np.nan_to_num(abs(table[row, 0]) / table[row, -1])):
+        turns[row] = kinds[row] == "indicator", taken[estimates.family(names[row])], row
+        taken[estimates.family(names[row])] += 1
+    chosen = sorted(sorted(rows, key=turns.__getitem__)[:_PAIR_PLOT_SIDE])
+    draws = ordinary_draws(points, _PAIR_PLOT_DRAWS)
+    note = f"{len(chosen)} of {len(rows):,} statistics. " * (len(chosen) < len(rows))
+    note += f"{draws.distinct:,} draws: consistent, not unbiased"
+    note += ", and rough." if "rough_draws" in dict(draws.warnings) else "."
+    return pair_plot([names[row] for row in chosen], draws.values[:, chosen], note)
 
 
 def _histogram(run: FinishedRun, name: str | None) -> Figure:
@@ -84,6 +114,7 @@ _OF_A_STATISTIC: dict[str, Callable[[FinishedRun, str | None], Figure]] = {
     "histogram": _histogram,
     "convergence": _convergence,
     "variance_time": _variance_time,
+    "pair_plot": _pair_plot,
 }
 _OF_THE_RUN: dict[str, Callable[[FinishedRun], Figure]] = {
     "meeting_times": _meeting_times,

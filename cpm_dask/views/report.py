@@ -17,6 +17,8 @@ from cpm_dask.views import markup, plots, text
 
 _MOST_FEATURED = 12
 _MOST_FEATURED_EDGES = 4
+#: The parts of a model's description that only arrange its draws.
+_FOR_DRAWS = ("dims", "coords", "coord_dtypes", "dtypes", "derived")
 
 
 class _Section(NamedTuple):
@@ -53,7 +55,7 @@ def report_bytes(run: FinishedRun) -> bytes:
         settings={
             name: "left open" if value is None else value for name, value in state.settings.items()
         },
-        model=state.model,
+        model={key: value for key, value in state.model.items() if key not in _FOR_DRAWS},
         run={"started": state.created, **goal, **_health(run)},
         versions=state.versions,
         css=markup.CSS,
@@ -68,7 +70,8 @@ def _sections(run: FinishedRun) -> Iterator[_Section]:
         try:
             return plots.draw(run, kind, statistic)
         except (InputError, StoreError) as error:
-            return markup.parts.note(f"No {kind.replace('_', ' ')} plot. {error}")
+            words = kind.removesuffix("_plot").replace("_", " ")
+            return markup.parts.note(f"No {words} plot. {error}")
 
     names, table = run.estimates.names, run.estimates.table
     if not names:
@@ -83,6 +86,8 @@ def _sections(run: FinishedRun) -> Iterator[_Section]:
     else:
         columns = np.flatnonzero(table[:, -1] != 0)[:_MOST_FEATURED].tolist() or [0]
         kinds, which = ["histogram", "convergence"], f"The first {len(columns)} that vary"
+        if np.count_nonzero(table[:, -1]) > 1:
+            yield _Section("The joint posterior", "", [draw("pair_plot")])
     run.read_estimates(columns)
     note = f"{which}, of {len(names):,} statistics. Result.plot draws any other."
     yield _Section(

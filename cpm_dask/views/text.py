@@ -239,6 +239,31 @@ def describe_result(
     return Group(*parts)
 
 
+def describe_comparison(answer: Mapping[str, Any]) -> RenderableType:
+    """The JSON object of `cpm-dask compare`."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("model", overflow="fold")
+    for heading in (
+        "log evidence",
+        "log Bayes factor",
+        "Bayes factor",
+        "probability",
+        "95% bounds",
+    ):
+        table.add_column(heading, justify="right", overflow="fold")
+    for name, row in answer["models"].items():
+        cells = []
+        for column in ("log_evidence", "log_bayes_factor", "bayes_factor", "probability"):
+            value, error = row[column], row[f"{column}_mcse"]
+            margin = "" if error == 0 else f" ± {rounded(error, error)}"
+            cells.append(rounded(value, error) + margin)
+        bounds = (rounded(row[f"probability_{side}"], error) for side in ("lower", "upper"))
+        table.add_row(Text(printable(name)), *cells, " to ".join(bounds))
+    verdict = Text(answer["verdict"], "bold green" if answer["trusted"] else "bold red")
+    note = Text(printable(f"± is one standard error. {answer['note']}"), "dim")
+    return Group(verdict, *warning_lines(answer["warnings"]), "", table, "", note)
+
+
 def plain(renderable: RenderableType) -> str:
     """The text alone."""
     buffer = io.StringIO()

@@ -1,4 +1,4 @@
-"""`summary --csv`, `summary --netcdf` and `report`."""
+"""The files that `summary` and `report` write, and `compare`."""
 
 import json
 import os
@@ -13,6 +13,7 @@ import cpm_dask as cpm
 from cpm_dask.cli.main import main
 from cpm_dask.views import export
 from tests.processes import Process
+from tests.release.test_stores import unpack
 from tests.views.samples import NAMES, RUN_NAME, empty, result
 
 __all__ = ["empty", "result"]
@@ -39,6 +40,32 @@ def test_exports_hold_the_very_numbers_and_names(result, tmp_path):
         assert "not a credible interval" in dataset["ci_lower"].attrs["description"]
 
 
+def test_exported_draws_are_the_results_own(tmp_path):
+    store, csv, netcdf = unpack("format-2-mixture", tmp_path), tmp_path / "a.csv", tmp_path / "a.nc"
+    for path in (csv, netcdf):
+        outcome = invoke("summary", store, "--draws", path, "--draws-count", 200, "--strict")
+        assert outcome.exit_code == 0
+        assert "consistent, not unbiased" in outcome.stderr
+    draws, table = cpm.load(store).draws(200), pd.read_csv(csv, converters={"x[1]": float})
+    assert table["x[1]"].tolist() == draws["x"][:, 1].values.tolist()
+    assert table[".trusted"].all()
+    assert xr.load_dataset(netcdf)["h"].values.tolist() == draws["h"].values.reshape(4, -1).tolist()
+    outcome = invoke("summary", store, "--draws", netcdf, "--draws-count", 100_000, "--strict")
+    assert outcome.exit_code == 3
+    assert "repeated_draws" in outcome.stderr
+
+
+def test_compare_prints_what_python_finds(tmp_path):
+    stores = [unpack("format-2-mixture", tmp_path / name) for name in ("[bold]a", "b")]
+    answer = json.loads(invoke("compare", *stores, "--prior", 1, "--prior", 3, "--json").stdout)
+    assert list(answer["models"]) == [str(stores[1]), str(stores[0])]
+    assert answer["models"][str(stores[1])]["probability"] == pytest.approx(0.75)
+    assert "[bold]a" in invoke("compare", *stores, "--strict").stdout
+    refused = invoke("compare", stores[0], unpack("format-1-direct", tmp_path))
+    assert refused.exit_code == 2
+    assert "no evidence" in refused.stderr
+
+
 @pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@SUM(A1)", "\tx", "\rx", " =1", "'x"])
 def test_no_name_is_a_formula(name):
     assert export.as_text(name) == f"'{name}"
@@ -63,6 +90,8 @@ def test_report_replaces_only_the_file_that_is_named(empty, tmp_path):
         ("report {store} -o memory://report.html", "on this machine"),
         ("report {folder}/none.zarr -o {folder}/kept", "none.zarr"),
         ("summary {store} --csv {folder}/kept --netcdf {folder}/kept", "the same file"),
+        ("summary {store} --draws {folder}/kept", ".csv or .nc"),
+        ("summary {empty} --draws {folder}/draws.csv", "no estimate yet"),
         ("summary {empty} --csv {folder}/kept", "no estimate yet"),
         ("summary {empty} --netcdf {folder}/kept", "no estimate yet"),
     ],

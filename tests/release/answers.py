@@ -44,6 +44,8 @@ def answers(result, folder):
         "to_netcdf": xr.load_dataset(folder / "result.nc"),
         "to_csv": exported[list(result.summary())].astype(float),
     }
+    if result.settings.get("draws_mb"):
+        tables["expect"] = result.expect({"cube": lambda p: next(iter(p.values())) ** 3})
     if first.startswith("edge"):
         for name in ("edge_probabilities", "edge_errors", "precision", "median_graph"):
             tables[f"graph.{name}"] = getattr(result.graph, name)()

@@ -55,6 +55,13 @@ def test_it_is_plotted_and_reported(name, tmp_path):
     assert binned in result._repr_html_()
 
 
+def test_format_1_says_that_it_has_no_draws(tmp_path):
+    result = cpm.load(unpack("format-1-model", tmp_path))
+    for ask in (result.draws, result.to_arviz, lambda: result.expect({"one": len})):
+        with pytest.raises(cpm.InputError, match="format 1, which keeps no draws"):
+            ask()
+
+
 def test_reading_never_unpickles(tmp_path):
     class Trap:
         def __reduce__(self):

@@ -52,7 +52,9 @@ def test_averaging_over_the_accept_step_keeps_the_mean_of_f_and_lowers_its_varia
     kernel, rng = ParticleKernel(spec, (9,)), np.random.default_rng(1)
     state = ChainState(None, log_z, spec.statistics.zeros(1)[0] - 3)
     steps = [kernel.step(rng, state) for _ in range(20_000)]
-    plain, averaged = np.transpose([(moved.summary[0], counted[0]) for moved, counted in steps])
+    plain, averaged = np.transpose(
+        [(moved.summary[0], counted.summary[0]) for moved, counted in steps]
+    )
     if log_z == -np.inf:
         np.testing.assert_array_equal(plain, averaged)
     else:

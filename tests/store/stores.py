@@ -19,7 +19,7 @@ from cpm_dask.store.run_writer import RunWriter
 
 SCHEDULE = Schedule(
     1, "particle", 8, 1.0, 1, 3, 1, "systematic", 0.5, 0, 100, 64, 0.7, 0.7,
-    temperatures=(0.5,), steps=(1,), pair_seconds=1.0,
+    temperatures=(0.5,), steps=(1,), pair_seconds=1.0, draws_mb=1, pairs_with_points=4, points=8,
 )  # fmt: skip
 
 
@@ -39,7 +39,9 @@ def make_pair(statistics, index, steps=SCHEDULE.length, scale=1.0):
     trace[0, 1] = np.nan
     weights, means = np.full((4, 8), 1 / 8), np.tile(values, (4, 1))
     sweeps = SweepReport.of(rng.normal(0, 0.1, 4), np.zeros(4), weights, means)
-    return Pair(index, min(steps, 2), statistics, summary, trace, sweeps)
+    kept = 5 * (index < SCHEDULE.pairs_with_points)
+    points = np.column_stack([np.full(kept, 0.2), rng.standard_normal((kept, count))])
+    return Pair(index, min(steps, 2), statistics, summary, trace, sweeps, points)
 
 
 def record_of(pair, lane=0):

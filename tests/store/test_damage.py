@@ -67,9 +67,10 @@ def test_a_record_that_is_lost_twice_is_reported_and_reopened_in_its_own_lane(st
 
 
 @every_harm
-def test_a_lost_trace_or_histogram_is_an_error_only_when_it_is_asked_for(whole, store, harm):
+def test_lost_traces_histograms_and_draws_are_errors_only_when_asked_for(whole, store, harm):
     harm(store / "pairs/trace/c.1.0.0.0")
     harm(store / "pairs/histogram/c.1.0")
+    harm(store / "pairs/points/c.1.0.0")
     result = cpm.load(store)
     assert result.to_dict() == whole.to_dict()
     assert result.trace(0).equals(whole.trace(0))
@@ -77,6 +78,8 @@ def test_a_lost_trace_or_histogram_is_an_error_only_when_it_is_asked_for(whole, 
         result.trace(1)
     with pytest.raises(cpm.StoreError, match=r"histograms.*missing or damaged"):
         result.histogram("a")
+    with pytest.raises(cpm.StoreError, match="draws of pair 1"):
+        result.draws()
 
 
 @pytest.mark.parametrize("harm", ["emptied", "removed"])

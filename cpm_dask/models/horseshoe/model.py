@@ -12,6 +12,7 @@ from cpm_dask.models.horseshoe.gibbs import GibbsKernel
 from cpm_dask.models.horseshoe.regression import LEVEL, SIGMA2, Regression, betas
 from cpm_dask.numerics import cancellation
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.data_digest import data_digest
 from cpm_dask.sampling.target import Defaults, Particles, Stage, Target
 
 #: No value may be larger, so that products of squares and heavy-tailed draws stay finite.
@@ -41,6 +42,7 @@ class Horseshoe(Target):
         self._has_intercept = transform != "none"
         self._rows, self._transform, self._columns = len(data.values), transform, data.names
         _refuse_unusable(data, self._has_intercept)
+        self._observed = data_digest(data.values[:, -1])
         values, self._centre, self._scale = tables.transform(data, transform)
 
         # A flat prior on the intercept integrates to centred columns and one row fewer.
@@ -65,6 +67,11 @@ class Horseshoe(Target):
             "predictors": list(self._columns[:-1]),
             "transform": self._transform,
             "intercept": self._has_intercept,
+            "parameters": {"beta": [self._regression.predictors], "sigma2": []}
+            | ({"intercept": []} if self._has_intercept else {}),
+            "dims": {"beta": ["predictor"]},
+            "coords": {"predictor": list(self._columns[:-1])},
+            "observed": self._observed,
         }
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:

@@ -15,6 +15,7 @@ from cpm_dask.models.mixture.likelihood import MOST_COMPONENTS
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.compiled_random import new_streams
+from cpm_dask.numerics.data_digest import data_digest
 from cpm_dask.sampling.smc.conditional_sweep import Sweep
 from cpm_dask.sampling.target import Defaults, Particles, Stage, Target
 from cpm_dask.settings import one_of, real_number, whole_number
@@ -63,6 +64,7 @@ class Mixture(Target):
         is_common = one_of("coupling", coupling, ("common", "faithful")) == "common"
 
         observations = table.values[:, 0]
+        self._observed = data_digest(observations)
         low, high = self._bounds
         if observations.max() < low - 4 * sd or observations.min() > high + 4 * sd:
             raise InputError(
@@ -93,6 +95,10 @@ class Mixture(Target):
             "components": self._components,
             "sd": self._sd,
             "bounds": list(self._bounds),
+            "parameters": {"x": [self._components]},
+            "derived": {"ordered": [self._components], "h": []},
+            "dims": {"x": ["component"], "ordered": ["rank"]},
+            "observed": self._observed,
         }
 
     def defaults(self) -> Defaults:

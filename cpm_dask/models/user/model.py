@@ -24,6 +24,7 @@ from cpm_dask.models.user.space import Space, element_names
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.adaptation.effort import current_effort
+from cpm_dask.sampling.statistics import MOST_STATISTICS
 from cpm_dask.sampling.target import (
     Defaults,
     Particles,
@@ -34,7 +35,6 @@ from cpm_dask.sampling.target import (
 )
 from cpm_dask.settings import MAX_PARTICLES, whole_number
 
-MOST_STATISTICS = 20_000
 _PROBE_DRAWS = 7
 _STATISTIC_DRAWS = 64  # An indicator seldom changes, even if it mixes draws.
 

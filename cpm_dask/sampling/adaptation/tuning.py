@@ -31,6 +31,7 @@ from cpm_dask.sampling.adaptation.tempering import (
     temper,
 )
 from cpm_dask.sampling.adaptation.timing import Cost
+from cpm_dask.sampling.coupling.thinning import with_room_for_points
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import (
     ChecksPosterior,
@@ -90,7 +91,8 @@ def tune(model: Target, given: Settings, target_mcse: float | None, executor: Ex
             state = _next_round(state, model, given, effort)
             state = state._replace(round=effort.round, calls=effort.calls)
             _save(executor, state)
-        return size_pairs(_with_doubts(state.candidate, state.fit), given, target_mcse, effort)
+        spec = size_pairs(_with_doubts(state.candidate, state.fit), given, target_mcse, effort)
+    return with_room_for_points(spec)
 
 
 def _next_round(state: _State, model: Target, given: Settings, effort: Effort) -> _State:

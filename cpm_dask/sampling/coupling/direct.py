@@ -8,9 +8,9 @@ modes that the kernel cannot cross never meet, so that the run says so.
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
-from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, StatePair
+from cpm_dask.sampling.coupling.kernel import Average, ChainState, CoupledKernel, StatePair
+from cpm_dask.sampling.coupling.thinning import Points
 from cpm_dask.sampling.smc.summaries import add_cells, add_moments
 from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.spec import Spec
@@ -29,15 +29,15 @@ class DirectKernel(CoupledKernel):
         draws = self._spec.posterior_draws
         return self._state(draws[[rng.integers(len(draws))]])
 
-    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
+    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Average]:
         poll()
         particle = np.array(state.path)
         self._spec.target.move(rng, particle, self._spec.final_stage)
         moved = self._state(particle)
-        return moved, moved.summary
+        return moved, moved.average
 
     def start_lagging(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
-        return self.step(rng, state)[0], self.start(rng)
+        return _as_one_if_equal(self.step(rng, state)[0], self.start(rng))
 
     def coupled_step(self, rng: Generator, first: ChainState, second: ChainState) -> StatePair:
         poll()
@@ -48,7 +48,7 @@ class DirectKernel(CoupledKernel):
                 target.move(rng, left, stage._replace(steps=stage.steps - done))
                 return (self._state(left),) * 2
             target.coupled_move(rng, left, right, stage._replace(steps=1))
-        return self._state(left), self._state(right)
+        return _as_one_if_equal(self._state(left), self._state(right))
 
     def report(self) -> SweepReport:
         return SweepReport.empty(len(self._spec.statistics.names))
@@ -59,4 +59,10 @@ class DirectKernel(CoupledKernel):
         values = np.ascontiguousarray(self._spec.target.statistics(particle), dtype=np.float64)
         add_moments(statistics, summary, values, _WHOLE_WEIGHT, 1.0)
         add_cells(statistics, summary, values, _WHOLE_WEIGHT, 1.0)
-        return ChainState(particle, 0.0, summary[0])
+        return ChainState(particle, 0.0, summary[0], Points(values))
+
+
+def _as_one_if_equal(first: ChainState, second: ChainState) -> StatePair:
+    assert first.path is not None
+    assert second.path is not None
+    return first, first if np.array_equal(first.path, second.path) else second

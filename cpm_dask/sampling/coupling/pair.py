@@ -16,9 +16,16 @@ from cpm_dask.numerics.blas_threads import one_blas_thread
 from cpm_dask.numerics.random_streams import Purpose, stream
 from cpm_dask.sampling.coupling.direct import DirectKernel
 from cpm_dask.sampling.coupling.estimator import Window
-from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, SweepCache, have_met
+from cpm_dask.sampling.coupling.kernel import (
+    Average,
+    ChainState,
+    CoupledKernel,
+    SweepCache,
+    have_met,
+)
 from cpm_dask.sampling.coupling.pair_result import Pair
 from cpm_dask.sampling.coupling.particle_mcmc import ParticleKernel
+from cpm_dask.sampling.coupling.thinning import SignedPoints
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.settings import MAX_PAIRS, whole_number
 
@@ -33,10 +40,13 @@ class Progress:
     leading: ChainState | None = None
     lagging: ChainState | None = None
     total: Floats | None = None
+    #: The particles that `total` averages over.
+    points: SignedPoints = field(default_factory=lambda: SignedPoints(0))
     #: For each step, log Z and the statistics' part of F: of X, and of Y while it is apart.
     leading_trace: list[tuple[float, Floats]] = field(default_factory=list)
     lagging_trace: list[tuple[float, Floats]] = field(default_factory=list)
     random_state: Any = None
+    thinning_state: Any = None
     cursor: int = 0
     cache: SweepCache = field(default_factory=SweepCache)
 
@@ -51,12 +61,18 @@ class Chains:
         self._window = Window(schedule.burn_in, schedule.length, schedule.lag)
         self._width = len(spec.statistics.names)
         self._rng = stream(schedule.seed, *key, 0)
-        if self.progress.random_state is not None:
+        # The thinning has random numbers of its own, so the estimates do not depend on it.
+        self._thinning = stream(schedule.seed, Purpose.THINNING, *key, 0)
+        keeps_points = self._index < schedule.pairs_with_points
+        if self.progress.random_state is None:
+            self.progress.points = SignedPoints(schedule.points * keeps_points)
+        else:
             self._rng.bit_generator.state = self.progress.random_state
+            self._thinning.bit_generator.state = self.progress.thinning_state
         cache = self.progress.cache
         cache.cursor = self.progress.cursor
         self._kernel: CoupledKernel = (
-            ParticleKernel(spec, key, cache)
+            ParticleKernel(spec, key, cache, self._thinning if keeps_points else None)
             if schedule.method == "particle"
             else DirectKernel(spec)
         )
@@ -83,20 +99,24 @@ class Chains:
         if lagging is not None and have_met(leading, lagging):
             now.meeting_time, lagging = step, None
         now.step, now.leading, now.lagging = step, leading, lagging
+        self._record(leading, counted or leading.average, lagging)
         now.random_state, now.cursor = rng.bit_generator.state, now.cache.cursor
-        self._record(leading, leading.summary if counted is None else counted, lagging)
+        now.thinning_state = self._thinning.bit_generator.state
 
-    def _record(self, leading: ChainState, counted: Floats, lagging: ChainState | None) -> None:
-        now = self.progress
+    def _record(self, leading: ChainState, average: Average, lagging: ChainState | None) -> None:
+        now, counted = self.progress, average.summary
         if now.total is None:
             now.total = np.zeros_like(counted)
         weight, correction = self._window.weights(now.step)
         if weight:
             now.total += weight * counted
+            now.points.add(weight, average.terms)
         now.leading_trace.append((leading.log_z, counted[: self._width].copy()))
         if lagging is not None:
             now.total += correction * (leading.summary - lagging.summary)
+            now.points.add(correction, ((1.0, leading.points), (-1.0, lagging.points)))
             now.lagging_trace.append((lagging.log_z, lagging.summary[: self._width].copy()))
+        now.points.bound_memory(self._thinning)
 
     def finish(self) -> Pair:
         """The outcome of a pair that is done."""
@@ -112,13 +132,15 @@ class Chains:
         trace[:, :, 1:] += self._spec.statistics.centre
         if self._spec.schedule.method != "particle":
             trace[:, :, 0] = math.nan
+        summary, points = self._kernel.estimate(self._rng, now.total, now.points)
         return Pair(
             index=self._index,
             meeting_time=now.meeting_time,
             statistics=self._spec.statistics,
-            summary=self._kernel.estimate(self._rng, now.total),
+            summary=summary,
             trace=trace,
             sweeps=self._kernel.report(),
+            points=points.thinned(self._thinning, points.count),
         )
 
 

@@ -1,7 +1,7 @@
 """What one finished pair gives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,8 @@ class Pair:
     #: By step t and chain (X_t, then Y_{t−L}): log Z, then the statistics.
     trace: Floats
     sweeps: SweepReport
+    #: Its thinned particles, if it keeps any: in each row a signed weight, then the statistics.
+    points: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     @cached_property
     def estimate(self) -> dict[str, float]:

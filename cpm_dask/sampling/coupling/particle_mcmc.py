@@ -9,10 +9,24 @@ from numpy.random import Generator
 
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import poll
-from cpm_dask.numerics.random_streams import stream
-from cpm_dask.sampling.coupling.kernel import ChainState, CoupledKernel, StatePair, SweepCache
-from cpm_dask.sampling.coupling.pimh import accept, expected_summary
+from cpm_dask.numerics.random_streams import Purpose, stream
+from cpm_dask.sampling.coupling.kernel import (
+    Average,
+    ChainState,
+    CoupledKernel,
+    Estimate,
+    StatePair,
+    SweepCache,
+)
+from cpm_dask.sampling.coupling.pimh import accept, expected_average
 from cpm_dask.sampling.coupling.pooled import add_to_pool, pooled_estimate
+from cpm_dask.sampling.coupling.thinning import (
+    NO_POINTS,
+    Points,
+    SignedPoints,
+    picks_from_a_state,
+    pool_points,
+)
 from cpm_dask.sampling.smc.conditional_sweep import (
     CompilesSweeps,
     Sweep,
@@ -20,16 +34,28 @@ from cpm_dask.sampling.smc.conditional_sweep import (
     conditional_sweep,
 )
 from cpm_dask.sampling.smc.initial_particles import draw_start
-from cpm_dask.sampling.smc.sweep import batch_size, run_sweeps, summarise
+from cpm_dask.sampling.smc.picks import Picks
+from cpm_dask.sampling.smc.sweep import batch_size, final_rounds, run_sweeps, summarise
 from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.target import Particles
 
 
 class ParticleKernel(CoupledKernel):
-    """Particle MCMC for one pair, which reads its unconditional sweeps from a stream."""
+    """Particle MCMC for one pair, which reads its unconditional sweeps from a stream.
 
-    def __init__(self, spec: Spec, key: tuple[int, ...], cache: SweepCache | None = None) -> None:
+    If the pair keeps points, `thinning` is the generator that picks them from conditional sweeps.
+    """
+
+    def __init__(
+        self,
+        spec: Spec,
+        key: tuple[int, ...],
+        cache: SweepCache | None = None,
+        thinning: Generator | None = None,
+    ) -> None:
         schedule = spec.schedule
+        self._thinning, self._picks = thinning, picks_from_a_state(spec, schedule.points)
         self._spec, self._key, self._cache = spec, key, cache or SweepCache()
         self._keep_paths = schedule.pimh_probability < 1
         # The sweeps that the first l steps are expected to use: a count that no value influences.
@@ -47,15 +73,15 @@ class ParticleKernel(CoupledKernel):
     def start(self, rng: Generator) -> ChainState:
         return self._next_sweep()
 
-    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Floats]:
+    def step(self, rng: Generator, state: ChainState) -> tuple[ChainState, Average]:
         if not self._uses_pimh(rng):
             (moved,) = self._conditional_step(rng, [state])
-            return moved, moved.summary
+            return moved, moved.average
         log_u, proposal = -rng.standard_exponential(), self._next_sweep()
         moved = accept(log_u, proposal, state)
         if self._spec.schedule.final_moves == 0 and self._spec.reference is None:  # The paper's F.
-            return moved, moved.summary
-        return moved, expected_summary(proposal, state)
+            return moved, moved.average
+        return moved, expected_average(proposal, state)
 
     def start_lagging(self, rng: Generator, state: ChainState, first: ChainState) -> StatePair:
         if self._uses_pimh(rng):
@@ -72,10 +98,11 @@ class ParticleKernel(CoupledKernel):
         first, second = self._conditional_step(rng, [first, second])
         return first, second
 
-    def estimate(self, rng: Generator, from_chains: Floats) -> Floats:
+    def estimate(self, rng: Generator, summary: Floats, points: SignedPoints) -> Estimate:
         if not self._spec.schedule.pool_size:
-            return from_chains
-        return pooled_estimate(rng, map(self._pool, itertools.count()))
+            return summary, points
+        points = SignedPoints(points.count)
+        return pooled_estimate(rng, map(self._pool, itertools.count()), points), points
 
     def _pool(self, number: int) -> ChainState:
         while len(self._cache.reports) * self._size < (number + 1) * self._spec.schedule.pool_size:
@@ -100,28 +127,49 @@ class ParticleKernel(CoupledKernel):
         return self._cache.batch[place]
 
     def _run_batch(self, number: int) -> None:
-        rng = stream(self._spec.schedule.seed, *self._key, 1 + number)
+        seed, key = self._spec.schedule.seed, (*self._key, 1 + number)
+        rng, thinning = stream(seed, *key), self._thinning and stream(seed, Purpose.THINNING, *key)
         sweeps = run_sweeps(rng, self._spec, self._size, keep_paths=self._keep_paths)
-        summaries = summarise(rng, self._spec, sweeps.particles, sweeps.weights)
+        summaries, points = self._summarise(rng, thinning, sweeps.particles, sweeps.weights)
         self._cache.batch = [
             ChainState(
                 None if sweeps.paths is None or log_z == -math.inf else sweeps.paths[place],
                 log_z,
                 summaries[place],
+                points[place],
             )
             for place, log_z in enumerate(sweeps.log_z.tolist())
         ]
         self._cache.number = number
-        if (pool_size := self._spec.schedule.pool_size) and number not in self._cache.reports:
-            for place, sweep in enumerate(self._cache.batch, start=number * self._size):
-                if place % pool_size:
-                    self._cache.pools[-1] = add_to_pool(self._cache.pools[-1], sweep)
-                else:
-                    self._cache.pools.append(sweep)
+        if self._spec.schedule.pool_size and number not in self._cache.reports:
+            for sweep in self._cache.batch:
+                self._add_to_pools(sweep)
         means = summaries[:, : len(self._spec.statistics.names)]
         self._cache.reports[number] = SweepReport.of(
             sweeps.log_evidence, sweeps.drift, sweeps.weights, means
         )
+
+    def _add_to_pools(self, sweep: ChainState) -> None:
+        pools, members = self._cache.pools, self._cache.members
+        pools.append(add_to_pool(pools.pop(), sweep) if members else sweep)
+        members.append((sweep.log_z, sweep.points))
+        if len(members) == self._spec.schedule.pool_size:
+            pools[-1] = pools[-1]._replace(points=pool_points(members))
+            members.clear()
+
+    def _summarise(
+        self, rng: Generator, thinning: Generator | None, particles: Particles, weights: Floats
+    ) -> tuple[Floats, list[Points]]:
+        """Each sweep's F and points."""
+        spec = self._spec
+        if thinning is None:
+            summaries = summarise(rng, spec, particles, weights)
+            return summaries, [Points(NO_POINTS.values) for _ in weights]
+        picks = Picks(thinning, weights, self._picks, final_rounds(spec))
+        summaries = summarise(rng, spec, particles, weights, picks)
+        if not (is_alive := weights.any(axis=1)).all():  # With Z = 0, any fixed point will do.
+            picks.values[~is_alive] = spec.target.statistics(spec.posterior_draws[:1])
+        return summaries, list(map(Points, picks.values))
 
     def _conditional_step(self, rng: Generator, states: list[ChainState]) -> list[ChainState]:
         """A conditional sweep for each chain. One with Z = 0 has no path, and starts afresh."""
@@ -144,7 +192,8 @@ class ParticleKernel(CoupledKernel):
             len(paths) == 1
             or (np.array_equal(particles[0], particles[1]) and np.array_equal(*weights))
         ):  # Equal populations must give equal F, so its random numbers are drawn once.
-            summaries = [summarise(rng, spec, particles[0], weights[:1])[0]] * len(paths)
-        else:
-            summaries = list(summarise(rng, spec, particles.reshape(-1, paths.shape[2]), weights))
-        return list(map(ChainState, paths, log_z.tolist(), summaries))
+            (summary,), (shared,) = self._summarise(rng, self._thinning, particles[0], weights[:1])
+            return [ChainState(path, float(log_z[0]), summary, shared) for path in paths]
+        population = particles.reshape(-1, paths.shape[2])
+        summaries, points = self._summarise(rng, self._thinning, population, weights)
+        return list(map(ChainState, paths, log_z.tolist(), summaries, points))

@@ -2,8 +2,7 @@
 
 import math
 
-from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.coupling.kernel import ChainState
+from cpm_dask.sampling.coupling.kernel import Average, ChainState
 
 
 def accept(log_u: float, proposal: ChainState, state: ChainState) -> ChainState:
@@ -12,9 +11,12 @@ def accept(log_u: float, proposal: ChainState, state: ChainState) -> ChainState:
     return proposal if is_accepted else state
 
 
-def expected_summary(proposal: ChainState, state: ChainState) -> Floats:
+def expected_average(proposal: ChainState, state: ChainState) -> Average:
     """The mean of F after `accept`, over its uniform. A rejected sweep then counts for a part."""
     if proposal.log_z >= state.log_z:
-        return proposal.summary
+        return proposal.average
     chance = math.exp(proposal.log_z - state.log_z)
-    return state.summary + chance * (proposal.summary - state.summary)
+    return Average(
+        state.summary + chance * (proposal.summary - state.summary),
+        ((1 - chance, state.points), (chance, proposal.points)),
+    )

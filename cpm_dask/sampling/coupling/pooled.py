@@ -17,7 +17,8 @@ from numpy.random import Generator
 
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.coupling.kernel import ChainState
-from cpm_dask.sampling.coupling.pimh import accept, expected_summary
+from cpm_dask.sampling.coupling.pimh import accept, expected_average
+from cpm_dask.sampling.coupling.thinning import SignedPoints
 
 
 def add_to_pool(pool: ChainState, sweep: ChainState) -> ChainState:
@@ -29,11 +30,16 @@ def add_to_pool(pool: ChainState, sweep: ChainState) -> ChainState:
     return ChainState(None, log_z, pool.summary + share * (sweep.summary - pool.summary))
 
 
-def pooled_estimate(rng: Generator, pools: Iterator[ChainState]) -> Floats:
-    """H, from as many independent pools as it needs."""
+def pooled_estimate(
+    rng: Generator, pools: Iterator[ChainState], points: SignedPoints | None = None
+) -> Floats:
+    """H, from as many independent pools as it needs. Their particles are added to `points`."""
+    points = points or SignedPoints(0)
     lagging, leading = sorted([next(pools), next(pools)], key=lambda pool: pool.log_z)
     # The first two terms come to F_X − ½ (Z_Y / Z_X) (F_X − F_Y).
-    total: Floats = (leading.summary + expected_summary(lagging, leading)) / 2
+    moved = expected_average(lagging, leading)
+    total: Floats = (leading.summary + moved.summary) / 2
+    points.add(0.5, leading.average.terms + moved.terms)
     proposal = lagging
     while True:
         # One uniform serves both, so they meet as soon as the chain with the larger Z accepts.
@@ -41,4 +47,7 @@ def pooled_estimate(rng: Generator, pools: Iterator[ChainState]) -> Floats:
         if accept(log_u, proposal, leading) is proposal:
             return total
         lagging, proposal = accept(log_u, proposal, lagging), next(pools)
-        total += (expected_summary(proposal, leading) - expected_summary(proposal, lagging)) / 2
+        ahead, behind = expected_average(proposal, leading), expected_average(proposal, lagging)
+        total += (ahead.summary - behind.summary) / 2
+        points.add(0.5, ahead.terms)
+        points.add(-0.5, behind.terms)

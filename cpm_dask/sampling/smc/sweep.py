@@ -13,6 +13,7 @@ from numpy.random import Generator
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.sampling.smc.initial_particles import draw_start
+from cpm_dask.sampling.smc.picks import Picks
 from cpm_dask.sampling.smc.summaries import add_cells, add_moments
 from cpm_dask.sampling.smc.weights import (
     add_mean_log_likelihood,
@@ -84,7 +85,14 @@ def run_sweeps(rng: Generator, spec: Spec, sweeps: int, *, keep_paths: bool = Fa
     return Sweeps(particles, weights, log_z, log_z + log_start, drift, paths)
 
 
-def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats) -> Floats:
+def final_rounds(spec: Spec) -> int:
+    """The populations that F averages over: the weighted one, and those along the final moves."""
+    return 1 + min(math.ceil(spec.schedule.final_moves / spec.final_stage.steps), _MOST_ROUNDS)
+
+
+def summarise(
+    rng: Generator, spec: Spec, particles: Particles, weights: Floats, picks: Picks | None = None
+) -> Floats:
     """F for each sweep: the weighted average over its particles, and over their final moves.
 
     The final moves leave the posterior invariant, so the average along them has the same limit as
@@ -92,7 +100,7 @@ def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats)
     """
     target, statistics, moves = spec.target, spec.statistics, spec.schedule.final_moves
     summaries = statistics.zeros(len(weights))
-    rounds = min(math.ceil(moves / spec.final_stage.steps), _MOST_ROUNDS)
+    rounds = final_rounds(spec) - 1
     histograms = rounds // _ROUNDS_PER_HISTOGRAM + 1
     for done in range(rounds + 1):
         if done == 1:
@@ -105,6 +113,8 @@ def summarise(rng: Generator, spec: Spec, particles: Particles, weights: Floats)
             target.move(rng, particles, spec.final_stage._replace(steps=steps))
         values = np.ascontiguousarray(target.statistics(particles), dtype=np.float64)
         add_moments(statistics, summaries, values, weights, 1 / (rounds + 1))
+        if picks is not None:
+            picks.take(done, values)
         if (rounds - done) % _ROUNDS_PER_HISTOGRAM == 0:
             add_cells(statistics, summaries, values, weights, 1 / histograms)
     return summaries

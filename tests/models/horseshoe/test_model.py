@@ -136,14 +136,18 @@ def test_the_model_names_and_describes_itself():
     model = pickle.loads(pickle.dumps(Horseshoe(FRAME)))
     assert model.names == ("beta[a]", "beta[b]", "beta[c]", "sigma2", "intercept")
     assert Horseshoe(X, Y, transform="none").names == ("beta[0]", "beta[1]", "beta[2]", "sigma2")
-    assert json.loads(json.dumps(model.describe())) == {
-        "kind": "horseshoe",
-        "rows": 12,
-        "response": "y",
-        "predictors": ["a", "b", "c"],
-        "transform": "standardize",
-        "intercept": True,
-    }
+    assert (
+        json.loads(json.dumps(model.describe())).items()
+        >= {
+            "kind": "horseshoe",
+            "rows": 12,
+            "response": "y",
+            "predictors": ["a", "b", "c"],
+            "transform": "standardize",
+            "intercept": True,
+            "parameters": {"beta": [3], "sigma2": [], "intercept": []},
+        }.items()
+    )
 
 
 def test_the_quantile_transform_sees_only_ranks():

@@ -10,7 +10,7 @@ from tests.statistical import ROOT
 
 def seeded(function):
     """NumPy promises the streams of its legacy generator for ever, and the answers are stored."""
-    return SimpleNamespace(**function(np.random.RandomState(7)))  # noqa: NPY002
+    return SimpleNamespace(**function(np.random.RandomState(7)))
 
 
 DIABETES = pd.read_csv(ROOT / "examples" / "data" / "diabetes.csv")

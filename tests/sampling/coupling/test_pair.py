@@ -42,6 +42,8 @@ def test_a_pair_that_is_interrupted_and_restored_ends_in_the_same_bits(rho):
     assert interruptions > 2
     np.testing.assert_array_equal(pair.summary, whole.summary)
     np.testing.assert_array_equal(pair.trace, whole.trace)
+    assert len(pair.points) > 100
+    np.testing.assert_array_equal(pair.points, whole.points)
     assert pair.log_evidence == whole.log_evidence
 
 
