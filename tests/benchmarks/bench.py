@@ -13,13 +13,22 @@ _ENVIRONMENT = WORKER_ENVIRONMENT | {"XLA_FLAGS": "--xla_cpu_multi_thread_eigen=
 def main():
     if not _ENVIRONMENT.items() <= os.environ.items():
         os.execve(sys.executable, sys.orig_argv, os.environ | _ENVIRONMENT)
-    from tests.benchmarks import cluster, comparison, kernels, report, slow_likelihood, small, suite
+    from tests.benchmarks import (
+        cluster,
+        comparison,
+        graph_peer,
+        kernels,
+        report,
+        slow_likelihood,
+        small,
+        suite,
+    )
 
     with_options = [comparison.posteriors, comparison.evidence, small.small]
     with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
     on_all_cores = [cluster.start_up, cluster.workers]
     on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]
-    on_one_core += [kernels.memory, kernels.growth]
+    on_one_core += [kernels.memory, kernels.growth, graph_peer.bdgraph]
     parts = {part.__name__: part for part in (*with_options, *on_all_cores, *on_one_core)}
 
     parser = argparse.ArgumentParser(description=__doc__)

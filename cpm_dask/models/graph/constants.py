@@ -20,7 +20,7 @@ from cpm_dask.numerics.compiler import compiled
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 #: The relative variance of one estimate is about −log(acceptance rate) over this.
-_EXACT_DRAWS = 16
+_EXACT_DRAWS = 32
 _APPROXIMATE_DRAWS = 256
 
 

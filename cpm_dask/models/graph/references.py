@@ -26,8 +26,10 @@ from cpm_dask.sampling.target import LOG_LIKELIHOOD, Defaults, Particles, Stage,
 
 #: Where most draws are exact, a rare one may cost up to exp(this) times the usual limit.
 _PATIENCE = 4.0
-#: An edge is always tried if its asymptotic variance is above the first; none less than the second.
-_LARGE_VARIANCE, _LEAST_FLIP_CHANCE = 0.15, 0.3
+#: An edge whose share has this asymptotic variance, or more, is tried at every step.
+_LARGE_VARIANCE = 0.15
+#: The least chance that an edge is tried: in the final moves, and while graphs are annealed.
+_LEAST_CHANCE, _LEAST_ANNEALING_CHANCE = 0.1, 0.3
 #: About the share of first particles that are not on the central graph.
 _STRAY_SHARE = 0.01
 #: With this many times √(the sum of the edges' variances), log Z has an sd near ½ at N = 16.
@@ -38,7 +40,7 @@ def path_from(reference: Reference, model: Target, joint: Joint) -> Target:
     """The target that anneals from this reference to the model's posterior."""
     limit = math.inf if reference.is_beyond_exact_draws else joint.prior.exact_down_to - _PATIENCE
     # Flips are the costly part of a step, so they go mostly to the edges that are least well known.
-    chances = np.clip(reference.edge_variances / _LARGE_VARIANCE, _LEAST_FLIP_CHANCE, 1)
+    chances = np.clip(reference.edge_variances / _LARGE_VARIANCE, _LEAST_CHANCE, 1)
     prior = joint.prior._replace(exact_down_to=limit, flip_chances=squareform(chances))
     joint = Joint(prior, joint.likelihood)
     if reference.centre is None:
@@ -63,6 +65,11 @@ class _Path(Target):
     def mixing_statistics(self, particles: Particles) -> Floats:
         """None: the potential holds the graph's part already."""
         return particles[:, :0]
+
+    def _flip_chances(self, temperature: float) -> Floats:
+        """The potential counts every edge, so it needs even the rare ones to mix."""
+        chances = self._joint.prior.flip_chances
+        return chances if temperature == 1 else np.maximum(chances, _LEAST_ANNEALING_CHANCE)
 
 
 class FromFittedEdges(_Path):
@@ -91,7 +98,7 @@ class FromFittedEdges(_Path):
             log_odds=stage.temperature * self._joint.prior.log_odds,
             edge_log_odds=squareform((1 - stage.temperature) * self._log_odds),
             # The graph's law changes little until α nears 1.
-            flip_chances=np.minimum(self._joint.prior.flip_chances, 0.15 + stage.temperature),
+            flip_chances=np.minimum(self._flip_chances(stage.temperature), 0.15 + stage.temperature),
         )
         for _ in range(stage.steps):
             self._joint.likelihood.step(rng, particles, prior, stage.temperature)
@@ -162,7 +169,8 @@ class FromCentralGraph(_Path):
     def move(self, rng: Generator, particles: Particles, stage: Stage) -> None:
         penalty = (1 - stage.temperature) * self._penalty
         pull = squareform(np.where(self._centre.edges, penalty, -penalty))
-        prior = self._joint.prior._replace(edge_log_odds=pull)
+        chances = self._flip_chances(stage.temperature)
+        prior = self._joint.prior._replace(edge_log_odds=pull, flip_chances=chances)
         for _ in range(stage.steps):
             self._joint.likelihood.step(rng, particles, prior, 1.0)
         self._write_potential(particles)
