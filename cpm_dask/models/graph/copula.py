@@ -51,7 +51,7 @@ class RankLikelihood:
 
     def __init__(self, values: Floats, delta: float) -> None:
         self.rows, self._nodes = values.shape
-        self.latent_width = values.size
+        self.latent_width, self.weight = values.size, float(self.rows)
         self._ranks = _rank(values, delta)
 
     def draw(self, rng: Generator, particles: Particles, prior: Prior) -> None:

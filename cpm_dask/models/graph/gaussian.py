@@ -29,6 +29,8 @@ class GaussianLikelihood:
     def __init__(self, values: Floats, names: tuple[str, ...], kernel: str) -> None:
         self.rows = len(values)
         self.data = _summarise(values, names)
+        #: The data begin to outweigh the prior at a temperature of about 1 / weight.
+        self.weight = max(float(self.data.scatter.max()), self.rows)
         self._kernel = kernel
 
     def draw(self, rng: Generator, particles: Particles, prior: Prior) -> None:

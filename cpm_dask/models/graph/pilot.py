@@ -52,8 +52,9 @@ def fit_reference(rng: Generator, joint: Joint) -> Reference:
     prior, likelihood = joint.prior, joint.likelihood
     with cancellation.uncounted_draws():
         chains = joint.draw(rng, np.zeros((_CHAINS, len(prior.log_odds)), bool))
-        for temperature in np.geomspace(1 / likelihood.rows, likelihood.rows, _WARM_UP):
-            likelihood.step(rng, chains, prior, min(float(temperature), 1.0))
+        rising = np.geomspace(1 / likelihood.weight, 1, _WARM_UP // 2)
+        for temperature in [*rising, *np.ones(_WARM_UP // 2)]:
+            likelihood.step(rng, chains, prior, float(temperature))
         batches = np.zeros((_BATCHES, _CHAINS, len(prior.log_odds)))
         for step in range(_STEPS):
             likelihood.step(rng, chains, prior, 1.0)

@@ -98,7 +98,9 @@ class FromFittedEdges(_Path):
             log_odds=stage.temperature * self._joint.prior.log_odds,
             edge_log_odds=squareform((1 - stage.temperature) * self._log_odds),
             # The graph's law changes little until α nears 1.
-            flip_chances=np.minimum(self._flip_chances(stage.temperature), 0.15 + stage.temperature),
+            flip_chances=np.minimum(
+                self._flip_chances(stage.temperature), 0.15 + stage.temperature
+            ),
         )
         for _ in range(stage.steps):
             self._joint.likelihood.step(rng, particles, prior, stage.temperature)

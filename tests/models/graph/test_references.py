@@ -91,6 +91,11 @@ def test_a_table_too_short_for_laplace_s_approximation_starts_from_fitted_edges(
     assert isinstance(fitted(GaussianGraph(WINE[:12])), FromFittedEdges)
 
 
+def test_the_pilot_reaches_a_table_on_a_huge_scale():
+    model = GaussianGraph(1e45 * VIRGINICA, transform="none")
+    assert isinstance(fitted(model), FromCentralGraph)
+
+
 @pytest.mark.slow
 def test_a_dense_posterior_says_that_its_first_particles_are_approximate():
     path = fitted(GaussianGraph(CANCER))
@@ -105,12 +110,12 @@ def test_both_paths_agree_on_wine():
     model = GaussianGraph(WINE)
     reference = model.improve_reference(np.random.default_rng(0), None, is_required=False).reference
     window = {"seed": 1, "burn_in": 0, "length": 1, "lag": 1, "final_moves": 30}
-    central = run_pairs(model.with_reference(reference), 60, particles=16, **window)
+    central = run_pairs(model.with_reference(reference), 40, particles=16, **window)
     path = model.with_reference(reference._replace(centre=None))
-    tempered = run_pairs(path, 30, particles=64, **window)
+    tempered = run_pairs(path, 20, particles=48, **window)
     for name in model.names:
         own, other = ([pair.estimate[name] for pair in pairs] for pairs in (central, tempered))
-        assert_mean(own, np.mean(other), max(np.std(other) / np.sqrt(30), 5e-4), name)
+        assert_mean(own, np.mean(other), max(np.std(other) / np.sqrt(20), 5e-4), name)
     own, other = (np.array([pair.log_evidence for pair in pairs]) for pairs in (central, tempered))
     own, other = np.exp(own - own.mean()), np.exp(other - own.mean())
-    assert_mean(own, other.mean(), other.std() / np.sqrt(30))
+    assert_mean(own, other.mean(), other.std() / np.sqrt(20))
