@@ -4,6 +4,8 @@ A run is *trusted* if it has none. The codes are stable, and each message ends w
 """
 
 from collections.abc import Iterator
+from functools import cache
+from itertools import count
 from typing import NamedTuple
 
 from cpm_dask.analysis import advice
@@ -124,12 +126,20 @@ def _inexact_pairs(state: RunState, sums: RunningSums) -> Iterator[tuple[str, st
         )
 
 
+@cache
+def fewest_pairs(statistics: int) -> int:
+    """The pairs at which Student's t puts any of so many means 6 mcse off in under 5% of runs."""
+    from scipy.special import stdtr
+
+    return next(n for n in count(FEWEST_PAIRS) if 2 * statistics * stdtr(n - 1, -6.0) < 0.05)
+
+
 def _error_bars(state: RunState, pairs: int, marks: dict[str, str]) -> Iterator[tuple[str, str]]:
-    if pairs < FEWEST_PAIRS:
+    if pairs < (fewest := fewest_pairs(len(state.statistics.names) if state.statistics else 1)):
         yield (
             "few_pairs",
-            f"Only {pairs} of the {FEWEST_PAIRS} pairs that a dependable error bar needs have "
-            f"finished. {advice.more_pairs(state, pairs, FEWEST_PAIRS)}",
+            f"Only {pairs} of the {fewest} pairs that a dependable error bar needs have "
+            f"finished. {advice.more_pairs(state, pairs, fewest)}",
         )
     for code, meaning in MARKS.items():
         names = [f'"{name}"' for name, mark in marks.items() if mark == code]

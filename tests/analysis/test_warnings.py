@@ -4,6 +4,7 @@ from scipy import stats
 
 import cpm_dask as cpm
 from cpm_dask.analysis.records import COLUMN, HEADER
+from cpm_dask.analysis.warnings import fewest_pairs
 from tests import problems
 from tests.local import codes, find_locally
 from tests.statistical import TOLERANCE, reference
@@ -63,6 +64,18 @@ def test_few_pairs_are_flagged_and_one_pair_has_no_error_bar():
     estimates = find_locally(problems.normal()[0], 1, seed=1)
     assert codes(estimates) == {"few_pairs"}
     assert estimates.to_json()["estimates"]["x"]["mcse"] is None
+
+
+def test_a_long_table_needs_more_pairs():
+    """With few degrees of freedom, some one of many error bars is far too short."""
+    assert fewest_pairs(100) == 10
+    noise = np.random.default_rng(1).standard_normal((fewest_pairs(1000), 200, 1000))
+
+    def share_far_off(pairs):
+        t = np.sqrt(len(pairs)) * pairs.mean(axis=0) / pairs.std(axis=0, ddof=1)
+        return (np.abs(t).max(axis=1) > 6).mean()
+
+    assert share_far_off(noise) < 0.1 < share_far_off(noise[:10])
 
 
 def test_one_pair_dominating_the_variance_is_flagged():
