@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 LIVE_POINTS = 500
+MOST_CALLS = 30_000
 
 
 def in_the_cube(problem):
@@ -89,7 +90,10 @@ def nautilus_evidence(problem, core_seconds, sampling_seconds=5):
 
 
 def nautilus_calls(problem, effective_draws):
-    """It keeps its exploration's points, which is its default and takes the fewest calls."""
+    """It keeps its exploration's points, which is its default and takes the fewest calls.
+
+    It is stopped at `MOST_CALLS`, with the draws that it has by then.
+    """
     sampler = nautilus_sampler(problem)
-    sampler.run(n_eff=effective_draws)
+    sampler.run(n_eff=effective_draws, n_like_max=MOST_CALLS)
     return {"calls": int(sampler.n_like), "effective_draws": float(sampler.n_eff)}

@@ -31,6 +31,9 @@ _NEGLIGIBLE = 3e-5
 #: With this much undercovered, a new fit may do better than a patch.
 _SUBSTANTIAL = 5e-4
 _STRETCHES, _FEWEST_FOR_A_WARP = 5, 400
+_LARGEST_STRETCHED = 256
+#: So many of the largest weights are levelled, or one draw would stand for a whole patch.
+_CAPPED = 12
 
 
 def wide_law(
@@ -38,14 +41,14 @@ def wide_law(
 ) -> Reference | None:
     """The main component with its drivers twice as wide; None if it has none.
 
-    Its warp was fitted to the bulk, and strays from a ridge further out. So with few dimensions it
-    is fitted again, to the posterior tilted towards the drivers' tails.
+    Its warp was fitted to the bulk, and strays from a ridge further out. So it is fitted again,
+    to the posterior tilted towards the drivers' tails.
     """
     main = Reference(np.ones(1), (fitted.reference.main,))
     if not (drivers := drivers_of(main.main.warps)):
         return None
     wide = main.widened(2.0)
-    if density.size > FEW_DIMENSIONS or len(main.main.counts) or len(drivers) == density.size:
+    if density.size > _LARGEST_STRETCHED or len(main.main.counts) or len(drivers) == density.size:
         return wide
     bulk = main.sample(rng, 1024)[0][:, drivers]
     low, middle, high = np.quantile(bulk, [0.16, 0.5, 0.84], axis=0)
@@ -97,7 +100,9 @@ def patch(
         if refitted is not None:
             return True, refitted
     # The fit takes in the edges of the region too, and leans towards where it is worst.
-    weights, effective = weigh(np.log(weights * np.clip(1 - _UNDERCOVERED / 3 / ratios, 0, 1)))
+    weights *= np.clip(1 - _UNDERCOVERED / 3 / ratios, 0, 1)
+    cap = np.sort(weights)[-min(_CAPPED, np.count_nonzero(weights))]
+    weights, effective = weigh(np.log(np.minimum(weights, cap)))
     if density.size > FEW_DIMENSIONS or effective < 2 * points.shape[1] + 8:
         return True, None
     chosen = rng.permutation(resample(rng, weights, min(4096, 4 * int(effective))))
