@@ -76,7 +76,12 @@ def ggm(
     **options: Any,
 ) -> None:
     """A Gaussian graphical model: which columns of DATA are dependent, given all the others."""
-    data = replace(table, keep_missing=copula).read()
+    try:
+        data = replace(table, keep_missing=copula).read()
+    except InputError as error:
+        if str(error).endswith("--drop-missing."):
+            raise InputError(f"{error} With --copula, the model takes missing cells.") from None
+        raise
     from cpm_dask.models import GaussianGraph
 
     try:

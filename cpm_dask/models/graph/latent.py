@@ -80,7 +80,7 @@ def try_new_shape(stream: Stream, z: Floats, link: Floats) -> None:
     for cell in range(count):
         fresh[cell] = normal(stream)
     (mean, spread), (fresh_mean, fresh_spread) = _mean_and_spread(z), _mean_and_spread(fresh)
-    cells, sources = np.argsort(z), np.argsort(fresh)
+    cells, sources = order_of(z), order_of(fresh)
     proposal, log_ratio = np.empty(count), 0.0
     for rank in range(count):
         cell = cells[rank]
@@ -89,6 +89,31 @@ def try_new_shape(stream: Stream, z: Floats, link: Floats) -> None:
     if math.log(uniform(stream)) < log_ratio:
         for cell in range(count):
             z[cell] = proposal[cell]
+
+
+@compiled
+def order_of(values: Floats) -> Integers:
+    """`np.argsort` by buckets of equal width, which for a normal sample is several times faster."""
+    count, low, high = len(values), math.inf, -math.inf
+    for value in values:
+        low, high = min(low, value), max(high, value)
+    scale = (4 * count - 1) / (high - low) if high > low else 0.0
+    starts, order = np.zeros(4 * count + 1, np.int64), np.empty(count, np.int64)
+    for value in values:
+        starts[int((value - low) * scale) + 1] += 1
+    for bucket in range(4 * count):
+        starts[bucket + 1] += starts[bucket]
+    for cell in range(count):
+        bucket = int((values[cell] - low) * scale)
+        order[starts[bucket]] = cell
+        starts[bucket] += 1
+    for rank in range(1, count):  # Insertion sort finishes each bucket.
+        cell, place = order[rank], rank
+        while place and values[order[place - 1]] > values[cell]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = cell
+    return order
 
 
 @compiled_fast

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from cpm_dask.models import GaussianGraph
-from cpm_dask.models.graph.latent import truncated_normal
+from cpm_dask.models.graph.latent import order_of, truncated_normal
 from cpm_dask.sampling.target import Stage
 from tests.models.graph import oracle
 from tests.statistical import assert_evidence, assert_mean, run_pairs
@@ -72,6 +72,12 @@ def test_truncated_normals_follow_their_law(bounds):
     stream = oracle.stream(0)
     sample = [truncated_normal(stream, *map(float, bounds)) for _ in range(10_000)]
     assert stats.kstest(sample, stats.truncnorm(*bounds).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("count", [1, 2, 500])
+def test_the_bucket_sort_agrees_with_numpy(count):
+    values = np.random.default_rng(4).standard_t(2, count).round(2)
+    np.testing.assert_array_equal(order_of(values), np.argsort(values, kind="stable"))
 
 
 def test_latent_values_keep_the_table_s_order_and_the_precision_is_of_a_correlation_matrix():

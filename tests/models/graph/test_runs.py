@@ -42,7 +42,7 @@ def test_the_command_line_agrees_with_enumeration(scheduler_flags, tmp_path):
 def test_the_command_line_s_copula_keeps_rows_with_empty_cells(scheduler_flags, tmp_path):
     path, store = tmp_path / "mixed.csv", tmp_path / "run.zarr"
     pd.DataFrame(MIXED, columns=list("abc")).to_csv(path, index=False)
-    assert "the cell is empty" in run_command(path, "--pairs", 2).stderr
+    assert "With --copula" in run_command(path, "--pairs", 2).stderr
     outcome = run_command(
         *(path, "--copula", "--json", "--seed", 1, "--pairs", 2, "--particles", 32),
         *("--burn-in", 1, "--length", 2, "--lag", 1, "--store", store, *scheduler_flags),
