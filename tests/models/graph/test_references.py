@@ -48,9 +48,11 @@ def test_first_particles_off_a_poor_central_graph_are_weighed_rightly(monkeypatc
     monkeypatch.setattr(references, "_STRAY_SHARE", 0.5)
     y, edges = VIRGINICA.to_numpy(), np.array([True, True, False, False, True, True])  # A cycle.
     centre = Centre(edges, Laplace(Wishart(53.0, np.eye(4) + y.T @ y), edges).centre)
-    path = GaussianGraph(y, transform="none").with_reference(MISLEADING._replace(centre=centre))
-    path.names = GaussianGraph(VIRGINICA).names
-    assert_virginica(run_pairs(path, 30, **SHORT | {"particles": 8}), "size")
+    model = GaussianGraph(VIRGINICA, transform="none")
+    path = model.with_reference(MISLEADING._replace(centre=centre))
+    pairs = run_pairs(path, 30, **SHORT | {"particles": 8})
+    assert np.std([pair.log_evidence for pair in pairs]) < 0.5  # Wild weights would hide an error.
+    assert_virginica(pairs, "size")
 
 
 def test_laplace_s_weights_give_the_constant_and_the_mean_of_a_wishart_law():
