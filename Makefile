@@ -8,7 +8,7 @@ PYTEST := $(BIN)/pytest -n 2 --dist worksteal --durations 15
 # Packages are installed uncompiled, so Python must keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint bench coverage
+.PHONY: demo test test-slow test-extras lint bench coverage
 
 demo: $(VENV)/.has-core
 	@mkdir -p build
@@ -18,10 +18,13 @@ demo: $(VENV)/.has-core
 	$(BIN)/cpm-dask report $$store.zarr -o $$store.html
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow" $(TESTS)
+	$(PYTEST) -m "not slow and not extras" $(TESTS)
 
 test-slow: $(VENV)/.has-test $(VENV)/.has-test-slow
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not extras"
+
+test-extras: $(VENV)/.has-test $(VENV)/.has-test-extras
+	$(PYTEST) -m extras $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

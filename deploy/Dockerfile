@@ -6,8 +6,10 @@ FROM python AS build
 WORKDIR /src
 COPY LICENSE README.md pyproject.toml deploy/constraints.txt ./
 COPY cpm_dask cpm_dask
+# For PyMC or NumPyro models: --build-arg EXTRAS=s3,pymc,numpyro,arviz
+ARG EXTRAS=s3
 RUN python -m venv /opt/cpm-dask \
-    && /opt/cpm-dask/bin/pip install --no-cache-dir --constraint constraints.txt ".[s3]"
+    && /opt/cpm-dask/bin/pip install --no-cache-dir --constraint constraints.txt ".[$EXTRAS]"
 
 FROM python
 RUN useradd --uid 10001 --user-group --no-log-init --home-dir /tmp --no-create-home cpm \

@@ -50,8 +50,13 @@ def programs():
 PROGRAMS = programs()
 
 
+def with_marks(name):
+    needs_extras = re.search(r"^import (pymc|numpyro|arviz)", PROGRAMS[name], re.MULTILINE)
+    return pytest.param(name, marks=[pytest.mark.extras] if needs_extras else [])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("name", list(map(with_marks, PROGRAMS)))
 def test_a_pages_python_runs(name, tmp_path):
     run_script(PROGRAMS[name], tmp_path)
 

@@ -20,11 +20,15 @@ def own_model(reference: str) -> click.Command:
     @click.command(name=reference)
     @new_run_options
     def command(**options: Any) -> None:
-        """Fit the model that this Python file defines."""
+        """Fit the model that this Python file defines. It may be a PyMC model."""
         path, name = (reference, "model") if reference.endswith(".py") else reference.rsplit(":", 1)
         # Whatever the model prints must not end up in the JSON on standard output.
         with contextlib.redirect_stdout(sys.stderr):
             model = _load(Path(path), name)
+            if _is_pymc_model(model):
+                from cpm_dask import from_pymc
+
+                model = from_pymc(model)
         run_model(model, options)
 
     return command
@@ -52,4 +56,8 @@ def _load(path: Path, name: str) -> Any:
 
 
 def _is_model(value: object) -> bool:
-    return hasattr(type(value), "draw_prior")
+    return hasattr(type(value), "draw_prior") or _is_pymc_model(value)
+
+
+def _is_pymc_model(value: object) -> bool:
+    return "pymc" in sys.modules and isinstance(value, sys.modules["pymc"].Model)

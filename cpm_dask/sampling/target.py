@@ -186,6 +186,8 @@ def require_settings_fit(model: Target, given: Settings) -> None:
 def require_target(model: object) -> Target:
     """`model`, if it is one and passes its own checks."""
     if Target not in type(model).__mro__:
+        if type(model).__module__.startswith("pymc."):
+            raise InputError("Pass cpm_dask.from_pymc(model), and not the PyMC model itself.")
         raise InputError(
             f"Expected a cpm_dask.Model or one of cpm_dask.models, not {type(model).__name__}."
         )

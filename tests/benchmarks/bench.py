@@ -17,6 +17,7 @@ def main():
         cluster,
         comparison,
         graph_peer,
+        imported,
         kernels,
         report,
         slow_likelihood,
@@ -24,7 +25,7 @@ def main():
         suite,
     )
 
-    with_options = [comparison.posteriors, comparison.evidence, small.small]
+    with_options = [comparison.posteriors, comparison.evidence, imported.pymc, small.small]
     with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
     on_all_cores = [cluster.start_up, cluster.workers]
     on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]

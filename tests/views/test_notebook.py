@@ -4,13 +4,18 @@ import json
 import re
 
 import nbformat
+import numpy as np
+import pandas as pd
 import pytest
 from jupyter_client.manager import start_new_kernel
 from nbclient import NotebookClient
+from scipy import stats
 
+from tests.benchmarks.imported_answers import quadrature
 from tests.statistical import ROOT, reference
 
 TUTORIAL = ROOT / "examples" / "tutorial.ipynb"
+FROM_PYMC = ROOT / "examples" / "pymc.ipynb"
 
 
 @pytest.fixture(autouse=True)
@@ -19,8 +24,9 @@ def private_folders(monkeypatch, tmp_path):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
 
 
-def test_the_tutorial_is_stored_without_outputs():
-    cells = nbformat.read(TUTORIAL, 4).cells
+@pytest.mark.parametrize("path", [TUTORIAL, FROM_PYMC], ids=lambda path: path.name)
+def test_a_notebook_is_stored_without_outputs(path):
+    cells = nbformat.read(path, 4).cells
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
 
 
@@ -54,6 +60,23 @@ def test_the_tutorial_runs_and_is_right(tmp_path):
     for name in ("mu", "tau"):
         found = answer["estimates"][name]
         assert abs(found["mean"] - truth[name]["mean"]) < 4 * found["mcse"]
+
+
+@pytest.mark.extras
+def test_the_pymc_notebook_draws_its_plots_and_has_the_right_bayes_factor():
+    notebook = nbformat.read(FROM_PYMC, 4)
+    notebook.cells.append(nbformat.v4.new_code_cell("print(comparison.to_json())"))
+    resources = {"metadata": {"path": FROM_PYMC.parent}}
+    NotebookClient(notebook, timeout=500, resources=resources).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    found, table = json.loads(outputs[-1].text), pd.read_csv(ROOT / "examples/data/diabetes.csv")
+    for name, columns in {"with bp": ["bmi", "s5", "bp"], "without": ["bmi", "s5"]}.items():
+        truth = quadrature(
+            table["y"].to_numpy(), table[columns].to_numpy(), {"sigma": (stats.halfnorm(), 0.5, 1)},
+            lambda sigma, size=len(columns): (np.ones(size), sigma), lambda *_: {},  # noqa: B008
+        )["log_evidence"]  # fmt: skip
+        assert abs(found["log_evidence"][name] - truth) < 4.5 * found["log_evidence_mcse"][name]
 
 
 _ENDLESS = """

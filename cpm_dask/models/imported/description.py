@@ -1,15 +1,13 @@
 """An imported model's variables: their names, shapes and labels, for `Target.describe`."""
 
-import hashlib
 import itertools
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.user.model import MOST_STATISTICS
@@ -46,13 +44,6 @@ def derived_that_fit(derived: Sequence[Variable]) -> list[Variable]:
             stacklevel=3,
         )
     return [variable for variable in derived if variable.size and variable not in left_out]
-
-
-def digest_of_data(arrays: Iterable[ArrayLike]) -> str | None:
-    """Of the observed values, however they are ordered or split among variables."""
-    values = np.concatenate([np.empty(0), *(np.ravel(array) for array in arrays)], dtype=float)
-    values = np.sort(values[~np.isnan(values)]) + 0.0  # Adding zero turns −0 into 0.
-    return hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()[:16] if len(values) else None
 
 
 class Description(NamedTuple):

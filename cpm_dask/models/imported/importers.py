@@ -10,7 +10,7 @@ from cpm_dask.models.user.model import Model
 
 def _require(library: str) -> None:
     if find_spec(library) is None:
-        raise InputError(f'from_{library} needs its library: pip install "cpm-dask[{library}]".')
+        raise InputError(f'from_{library} needs the extra "{library}", or pip install {library}.')
 
 
 def from_pymc(model: Any) -> Model:

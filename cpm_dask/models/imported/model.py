@@ -16,12 +16,13 @@ from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters, Prior
 from cpm_dask.models.user.space import Space
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.sampling.target import Particles, ReferenceFit
+from cpm_dask.sampling.target import Defaults, Particles, ReferenceFit
 
 #: Far in p₀'s tails, rounding could rule a value, and two true copies of a model would disagree.
 _PROBE_SHARE = 0.1
 #: A logarithm past this is near the end of floating point, where mass is lost.
 _LOG_LIMIT = 600.0
+_BATCH_STATISTICS = 2**20
 
 
 class _StandInSpace(Space):
@@ -116,6 +117,10 @@ class ImportedModel(Model):
 
     def check(self) -> None:
         """The importer has made its checks."""
+
+    def defaults(self) -> Defaults:
+        usual, most = super().defaults(), max(1, _BATCH_STATISTICS // len(self.names))
+        return usual._replace(batch_particles=min(usual.batch_particles, most))
 
     def probe(self, rng: Generator, count: int) -> dict[str, Floats]:
         points = self._near_start(rng, count)

@@ -1,7 +1,6 @@
 """A density from three compiled programs, as PyMC's and NumPyro's importers make them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,11 +13,19 @@ from cpm_dask.models.imported.stand_in import fit_stand_in
 from cpm_dask.models.user.calls import DrawFunction
 from cpm_dask.numerics.arrays import Floats, Integers
 
-#: A matrix of points, and the λ and η of `centring` in two rows, to a row of output for each point.
-Program = Callable[[Floats, Floats], Floats]
 #: The importers draw this many times from the prior, to place the stand-in.
 PRIOR_DRAWS = 200
 _START_TRIALS = 64
+
+
+class Program(Protocol):
+    """Compiled code, which pickles as its source."""
+
+    def load(self) -> None:
+        """Compile it, unless this process or this machine has."""
+
+    def __call__(self, points: Floats, centring: Floats) -> Floats:
+        """A row of output for each point. `centring` has the λ and the η in two rows."""
 
 
 class CompiledDensity(NamedTuple):
@@ -40,6 +47,7 @@ class CompiledDensity(NamedTuple):
     def _run(self, label: str, program: Program | None, points: Floats) -> Floats:
         """In batches that can be cancelled, and with an error that shows the point."""
         assert program is not None
+        program.load()  # Outside the call, which would else be reported as one that hangs.
 
         def function(draws: dict[str, Floats]) -> Floats:
             return program(draws["the unconstrained point"], self.centring)

@@ -30,8 +30,8 @@ def double_precision() -> AbstractContextManager[Any]:
     """For this thread, on the processor. The user's own setting is left as it is."""
     import jax.experimental
 
-    enable = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # type: ignore[attr-defined, unused-ignore]
-    context: AbstractContextManager[Any] = enable(True)
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    context: AbstractContextManager[Any] = home.enable_x64(True)
     return context
 
 
@@ -61,11 +61,14 @@ class JaxProgram:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_code": None}
 
+    def load(self) -> None:
+        """`Program.load`."""
+        if not _has_inherited_jax(os.getpid()):
+            self._code = self._code or self._load(shows_progress=False)
+
     def __call__(self, points: Floats, centring: Floats) -> Floats:
-        if self._code is None:
-            if _has_inherited_jax(os.getpid()):
-                return _helper(os.getpid()).run(self, points, centring)
-            self._code = self._load(shows_progress=False)
+        if _has_inherited_jax(os.getpid()):
+            return _helper(os.getpid()).run(self, points, centring)
         padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % self._block, 0)])
         blocks = padded.reshape(-1, self._block, points.shape[1])
         with double_precision():
@@ -146,7 +149,8 @@ def _serve() -> None:
         while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
             digest, new, points, centring = pickle.load(sys.stdin.buffer)
             try:
-                reply: Floats | str = programs.setdefault(digest, new)(points, centring)
+                programs.setdefault(digest, new).load()
+                reply: Floats | str = programs[digest](points, centring)
             except Exception as error:
                 reply = repr(error)
             pickle.dump(reply, replies)

@@ -17,7 +17,7 @@ from numpyro.infer import util
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.imported.density import Coordinates
-from cpm_dask.models.imported.description import Description, derived_that_fit, digest_of_data
+from cpm_dask.models.imported.description import Description, derived_that_fit
 from cpm_dask.models.imported.model import ImportedModel
 from cpm_dask.models.imported.numpyro import sites
 from cpm_dask.models.imported.numpyro.compiled import JaxProgram, double_precision
@@ -30,6 +30,7 @@ from cpm_dask.models.imported.program import (
 )
 from cpm_dask.models.user.calls import call
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.data_digest import data_digest
 
 #: A block of points has about this many values at its sites, within these limits on its points.
 _BLOCK_VALUES, _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**15, 8, 128
@@ -135,11 +136,11 @@ class _Reader:
                 f'The site "{name}" is not supported: it depends on a site that is summed out.'
             )
         kept = derived_that_fit(derived)
-        observed = [s for s in every if s.get("is_observed") and not sites.is_factor(s)]
+        observed = [s["value"] for s in every if s.get("is_observed") and not sites.is_factor(s)]
         description = Description(
             parameters=[sites.variable_of(site, names) for site in latent.values()],
             derived=kept,
-            observed=digest_of_data(site["value"] for site in observed),
+            observed=data_digest(*observed) if observed else None,
             no_evidence=no_evidence,
             left_out=[variable.name for variable in derived if variable not in kept],
         )

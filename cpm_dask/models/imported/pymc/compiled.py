@@ -107,8 +107,13 @@ class GraphProgram:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_code": None}
 
+    def load(self) -> None:
+        """`Program.load`."""
+        self._code = self._code or self._load(shows_progress=False)
+
     def __call__(self, points: Floats, centring: Floats) -> Floats:
-        code = self._code = self._code or self._load(shows_progress=False)
+        code = self._code
+        assert code is not None
         points, centring = (np.require(a, float, ["C", "W", "A"]) for a in (points, centring))
         output, row = np.empty((len(points), self._width)), np.zeros(1, np.int64)
         with nullcontext() if code.is_pure else _python_operations:

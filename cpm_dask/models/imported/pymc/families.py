@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.simulator import SimulatorRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import Constant
@@ -20,6 +21,8 @@ _IMPROPER = {"FlatRV", "HalfFlatRV", "ICARRV"}
 _UNNORMALISED = {"CARRV", "_LKJCholeskyCovRV", "LKJCorrRV"}
 _HAS_ATOMS = {"CensoredRV", "_HurdleRV", "DiracDeltaRV"}
 _FIXED_SUMS = {"MultinomialRV", "DirichletMultinomialRV"}
+#: Their supports have no volume, until a transform takes the spare coordinates away.
+_THIN = {"DirichletRV", "StickBreakingWeightsRV", "ZeroSumNormalRV", "WishartRV"}
 _COUNTS = {"PoissonRV", "NegBinomialRV", "GeometricRV", "DiscreteWeibullRV", "HyperGeometricRV"}
 #: The standard law of each location-scale family, from the parameters that come before those two.
 _STANDARD: dict[str, Callable[..., Any]] = {
@@ -70,19 +73,18 @@ def is_discrete(variable: Any) -> bool:
 def require_supported(model: Any) -> None:
     """Refuse, by its name, a variable that the sampler cannot treat rightly."""
     for variable in model.basic_RVs:
-        families = {family(part) for part in components(model, variable)}
-        is_free, reason = variable in model.free_RVs, None
+        parts = list(components(model, variable))
+        families, is_free, reason = set(map(family, parts)), variable in model.free_RVs, None
         if any(name.startswith("Minibatch") for name in families):
             reason = "it is fitted by minibatches. Give it all of the data, without total_size"
-        elif any(isinstance(p.owner.op, pm.distributions.simulator.SimulatorRV) for p in
-                 components(model, variable)):  # fmt: skip
+        elif any(isinstance(part.owner.op, SimulatorRV) for part in parts):
             reason = "a Simulator has no likelihood to evaluate"
         elif is_free and families & _HAS_ATOMS and not is_discrete(variable):
             reason = "it is continuous, yet takes some single values with positive probability"
         elif is_free and families & _FIXED_SUMS:
             reason = "its counts have a fixed sum. Use a Categorical variable for each trial"
-        elif is_free and "DirichletRV" in families and model.rvs_to_transforms[variable] is None:
-            reason = "it lies on a simplex, and has no transform"
+        elif is_free and families & _THIN and model.rvs_to_transforms[variable] is None:
+            reason = "its elements are tied to each other, and it has no transform"
         if reason:
             raise ModelError(f'The variable "{variable.name}" is not supported: {reason}.')
 
@@ -111,14 +113,20 @@ def location_scale(model: Any, variable: Any) -> tuple[Callable[..., Any], list[
     return None
 
 
-def discrete_bounds(variable: Any, fixed_value: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """Bounds that hold all of the support. `fixed_value` is None for an expression that varies."""
+def discrete_bounds(
+    variable: Any, value_of: Callable[[Any], Any], varies: Callable[[Any], bool]
+) -> tuple[Any, Any]:
+    """Bounds that hold all of the support, whatever the other variables are."""
+
+    def fixed_value(expression: Any) -> Any:
+        return None if varies(expression) else value_of(expression)
+
     name, parameters = family(variable), parameters_of(variable)
     low, high = None, None
     if name == "BernoulliRV":
         low, high = 0, 1
     elif name == "CategoricalRV":
-        low, high = 0, fixed_value(parameters[0].shape[-1] - 1)
+        low, high = 0, value_of(parameters[0].shape[-1] - 1)
     elif name == "DiscreteUniformRV":
         low, high = map(fixed_value, parameters)
     elif name in ("BinomialRV", "BetaBinomialRV"):

@@ -19,7 +19,6 @@ from cpm_dask.models.imported.description import (
     Description,
     Variable,
     derived_that_fit,
-    digest_of_data,
 )
 from cpm_dask.models.imported.model import ImportedModel
 from cpm_dask.models.imported.program import (
@@ -32,6 +31,7 @@ from cpm_dask.models.imported.program import (
 from cpm_dask.models.imported.pymc import families, points
 from cpm_dask.models.imported.pymc.compiled import GraphProgram
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.data_digest import data_digest
 
 #: Transforms that only rotate or shift, so that a coordinate keeps its variable's units.
 _LINEAR = {"ZeroSumTransform"}
@@ -134,13 +134,12 @@ class _Reader:
         no_evidence, may_be_improper = families.missing_evidence(model, self._shapes)
         derived = [self._variable(variable) for variable in model.deterministics]
         kept = derived_that_fit(derived)
+        observed = self._at_initial([_plain(model.rvs_to_values[v]) for v in model.observed_RVs])
         description = Description(
             parameters=[self._variable(variable) for variable in self._free],
             derived=kept,
             coords={dim: values for dim, values in model.coords.items() if values is not None},
-            observed=digest_of_data(
-                self._at_initial([_plain(model.rvs_to_values[v]) for v in model.observed_RVs])
-            ),
+            observed=data_digest(*observed) if observed else None,
             no_evidence=no_evidence,
             left_out=[variable.name for variable in derived if variable not in kept],
         )
@@ -178,18 +177,15 @@ class _Reader:
         return [type(step).__name__ for step in families.steps_of(transform)]
 
     def _coordinates(self) -> Coordinates:
-        def fixed_value(expression: Any) -> Any:
-            is_shape = expression.dtype.startswith("int") and family == "CategoricalRV"
-            if self._varies(expression) and not is_shape:
-                return None
+        def value_of(expression: Any) -> Any:
             return self._at_initial(self._model.replace_rvs_by_values([expression]))[0]
 
         owners, is_transformed, bounds = [], [np.zeros(0, bool)], [np.empty((0, 2))]
         for variable in self._order:
-            shape, family = self._initial[variable].shape, families.family(variable)
+            shape = self._initial[variable].shape
             owners += [variable.name] * len(self._columns[variable])
             if families.is_discrete(variable):
-                ends = families.discrete_bounds(variable, fixed_value)
+                ends = families.discrete_bounds(variable, value_of, self._varies)
                 bounds.append(np.column_stack([np.broadcast_to(e, shape).ravel() for e in ends]))
                 continue
             is_log = np.full(shape, bool(set(self._steps(variable)) - _LINEAR))
