@@ -14,17 +14,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
 
-from cpm_dask.models.imported.density import Density, defined_log_density
+from cpm_dask.models.imported import pilot
+from cpm_dask.models.imported.density import Density
 from cpm_dask.numerics.arrays import Floats, Integers
-
-_PILOT_DRAWS, _PILOT_ITERATIONS = 8, 150
-_FIRST_SPREAD = 0.01
-#: Past this many coordinates, only the diagonal of their Hessian is used.
-_LARGEST_INVERSE = 2000
-_STEP = 1e-4
-_BLOCK_VALUES = 2**21
 
 
 def shrinkage(loc: Any, scale: Any, precision: Any, pull: Any) -> tuple[Any, Any]:
@@ -42,9 +35,9 @@ class Hierarchy(NamedTuple):
 
     def fit(self, density: Density, start: Floats, size: int) -> Floats:
         """λ and η in two rows, from the curvature at a typical point."""
-        point = _typical_point(density, start, size)
+        point = pilot.typical_point(density, start, size)
         (loc,), (scale,) = self.frames(point[None])
-        gain = np.maximum(_precisions(density, point, self.columns) - 1, 0)
+        gain = np.maximum(_precisions(pilot.curvature(density, point, self.columns)) - 1, 0)
         gain[~(gain > 1e-3)] = 0.0
         precision = gain / scale**2
         pull = precision * loc + (gain > 0) * point[self.columns] * (1 + gain) / scale
@@ -59,44 +52,9 @@ class Hierarchy(NamedTuple):
         return moved
 
 
-def _typical_point(density: Density, start: Floats, size: int) -> Floats:
-    """The mean of a mean-field variational fit, with fixed draws. A mode would overfit."""
-    noise = np.random.default_rng(0).standard_normal((_PILOT_DRAWS, size))
-    noise /= np.sqrt(np.square(noise).mean(axis=0))
-    noise = np.vstack([noise, -noise])
-    points, worst = np.tile(start, (len(noise), 1)), -np.inf
-
-    def loss(state: Floats) -> tuple[float, Floats]:
-        nonlocal worst
-        mean, log_spread = np.split(state, 2)
-        steps = noise * np.exp(log_spread)
-        points[:, :size] = mean + steps
-        value = -defined_log_density(density, points).mean() - log_spread.sum()
-        scores = density.gradient(points)
-        slope = -np.concatenate([scores.mean(axis=0), (scores * steps).mean(axis=0) + 1])
-        if not (np.isfinite(value) and np.isfinite(slope).all()):  # Make the line search go back.
-            return worst + abs(worst) + 1, np.zeros(len(state))
-        worst = value if worst == -np.inf else worst
-        return value, slope
-
-    first = np.concatenate([start[:size], np.full(size, np.log(_FIRST_SPREAD))])
-    options = {"maxiter": _PILOT_ITERATIONS, "ftol": 1e-7}
-    found = optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options=options)
-    return np.concatenate([found.x[:size], start[size:]])
-
-
-def _precisions(density: Density, point: Floats, columns: Integers) -> Floats:
-    """The inverse variances of these coordinates, given all of the other columns."""
-    count, block = len(columns), max(1, _BLOCK_VALUES // len(point))
-    at_point, rows = density.gradient(point[None])[:, columns], []
-    for first in range(0, count, block):
-        moved = np.arange(first, min(first + block, count))
-        points = np.tile(point, (len(moved), 1))
-        points[np.arange(len(moved)), columns[moved]] += _STEP
-        part = (at_point - density.gradient(points)[:, columns]) / _STEP
-        rows.append(part if count <= _LARGEST_INVERSE else part[np.arange(len(moved)), moved])
-    hessian = np.nan_to_num(np.concatenate(rows), posinf=0, neginf=0)
-    if hessian.ndim == 1:
-        return hessian
-    curvatures, axes = np.linalg.eigh(hessian + hessian.T)
-    return np.asarray(1 / (axes**2 @ (1 / np.maximum(curvatures / 2, 1))))
+def _precisions(curvature: Floats) -> Floats:
+    """The inverse of each coordinate's variance. None is below the prior's, which is 1."""
+    if curvature.ndim == 1:
+        return curvature
+    values, axes = np.linalg.eigh(curvature)
+    return np.asarray(1 / (axes**2 @ (1 / np.maximum(values, 1))))

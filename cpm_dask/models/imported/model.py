@@ -7,6 +7,7 @@ from numpy.random import Generator
 
 from cpm_dask.models.imported.density import Coordinates, Density, defined_log_density
 from cpm_dask.models.imported.description import Description
+from cpm_dask.models.imported.rotation import Rotated
 from cpm_dask.models.imported.stand_in import StandIn
 from cpm_dask.models.imported.tails import Rays, undefined_near
 from cpm_dask.models.user.calls import DrawFunction, show
@@ -142,7 +143,7 @@ class ImportedModel(Model):
     def improve_reference(self, rng: Generator, state: Any, *, is_required: bool) -> ReferenceFit:
         if state is None and self._may_be_improper:  # The exploration would wander for long.
             with np.errstate(all="ignore"):
-                Rays(self._density, self._coordinates, self._near_start(rng, 64)).check_axes()
+                self._rays(self._near_start(rng, 64)).check_axes()
         fit = super().improve_reference(rng, state, is_required=is_required)
         # A model's own prior is a way out of a funnel, for its draws start in the neck. p₀ is not.
         return fit._replace(is_better=True) if fit.doubt and fit.reference is not None else fit
@@ -154,9 +155,9 @@ class ImportedModel(Model):
             reach = np.abs(points[:, : coordinates.size]).max(axis=0) * coordinates.is_transformed
             name = coordinates.owners[reach.argmax()] if (reach > _LOG_LIMIT).any() else None
             if self._may_be_improper:
-                rays = Rays(self._density, coordinates, points)
+                rays = self._rays(points)
                 rays.check_axes()
-                name = rays.check_ridges(self._start) or name
+                name = rays.check_ridges() or name
             if name is not None:
                 message = (
                     f'The posterior has mass at values of "{name}" far beyond those that the '
@@ -170,6 +171,14 @@ class ImportedModel(Model):
                 )
                 found.append(("undefined_density", message))
         return tuple(found)
+
+    def _rays(self, points: Floats) -> Rays:
+        """On the model's own axes, for it is along those that a prior is flat."""
+        density, start = self._density, self._start
+        if isinstance(density, Rotated):
+            points, start = density.restore(points), density.restore(start[None])[0]
+            density = density.inner
+        return Rays(density, self._coordinates, points, start)
 
     def _show(self, point: Floats) -> str:
         ends = np.cumsum([variable.size for variable in self._parameters])

@@ -9,6 +9,7 @@ from cpm_dask.models.imported.centring import Hierarchy
 from cpm_dask.models.imported.density import Coordinates, defined_log_density
 from cpm_dask.models.imported.description import Description
 from cpm_dask.models.imported.model import ImportedModel
+from cpm_dask.models.imported.rotation import rotated
 from cpm_dask.models.imported.stand_in import fit_stand_in
 from cpm_dask.models.user.calls import DrawFunction
 from cpm_dask.numerics.arrays import Floats, Integers
@@ -93,7 +94,7 @@ class Reading(NamedTuple):
 
 
 def assemble(reading: Reading) -> ImportedModel:
-    """Choose the hierarchy's coordinates and the stand-in prior."""
+    """Choose the coordinates and the stand-in prior."""
     density, coordinates, columns = reading.density, reading.coordinates, reading.hierarchy
     rng, start, draws = np.random.default_rng(0), reading.start.copy(), reading.draws.copy()
     start[columns], draws[:, columns] = 0.0, rng.standard_normal((len(draws), len(columns)))
@@ -106,9 +107,12 @@ def assemble(reading: Reading) -> ImportedModel:
             draws[:, columns] = hierarchy.move(filled, centring)[:, columns]
             start = hierarchy.move(start[None], centring)[0]
             density = density._replace(centring=centring)
-        law = fit_stand_in(density, coordinates, start, draws)
+        if (turned := rotated(density, coordinates, start)) is not None:
+            draws = turned.rotate(np.where(np.isfinite(draws), draws, start))
+            start = turned.rotate(start[None])[0]
+        law = fit_stand_in(turned or density, coordinates, start, draws)
     return ImportedModel(
-        density, coordinates, law, reading.description, start=start,
+        turned or density, coordinates, law, reading.description, start=start,
         may_be_improper=reading.may_be_improper, may_be_centred=reading.may_be_centred,
     )  # fmt: skip
 

@@ -28,8 +28,11 @@ _PRINCIPAL_AXES = 4
 class Rays:
     """Rays from the middle of some draws. Discrete coordinates stay as they are."""
 
-    def __init__(self, density: Density, coordinates: Coordinates, draws: Floats) -> None:
+    def __init__(
+        self, density: Density, coordinates: Coordinates, draws: Floats, start: Floats
+    ) -> None:
         self._density, self._coordinates = density, coordinates
+        self._start = start[: coordinates.size]
         self._draws = draws[:, : coordinates.size]
         low, self._middle, high = np.quantile(self._draws, [0.16, 0.5, 0.84], axis=0)
         self._spreads = np.where(high > low, (high - low) / 2, 1.0)
@@ -45,14 +48,14 @@ class Rays:
             steps = _LOG_STOPS - sign * self._base[:size][is_log, None]
             self._follow(sign * np.eye(size)[is_log], np.where(steps > 0, steps, np.nan))
 
-    def check_ridges(self, start: Floats) -> str | None:
-        """The same along the draws' long axes, and onwards from `start`.
+    def check_ridges(self) -> str | None:
+        """The same along the draws' long axes, and onwards from the start.
 
         These directions are inexact, so a ray may slip off a ridge. Returns the name of a variable
         along which one kept its level for long.
         """
         axes = np.linalg.svd(np.clip(self._standard, -10, 10), full_matrices=False)[2]
-        travelled = (self._middle - start[: len(self._middle)]) / self._spreads
+        travelled = (self._middle - self._start) / self._spreads
         standard = np.vstack([axes[:_PRINCIPAL_AXES], travelled, self._middle / self._spreads])
         standard = standard[standard.any(axis=1)]
         standard /= np.linalg.norm(standard, axis=1, keepdims=True)

@@ -1,0 +1,120 @@
+"""Axes for a latent process, along which its scale parameters only stretch it.
+
+The reference can make each coordinate's spread depend on a few others, but not the correlations.
+In a random walk or a Gaussian process, those do change with the scale parameters θ. Their precision
+is about a(θ) A + b(θ) B, and in the common eigenvectors of A and B that is diagonal for every θ.
+So find axes that nearly diagonalise the precision and its derivatives in θ. Any fixed linear map is
+an exact change of variables.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpm_dask.models.imported import pilot
+from cpm_dask.models.imported.density import Coordinates, Density, defined_log_density
+from cpm_dask.numerics.arrays import Floats, Integers
+
+_FEWEST_LATENT, _MOST_SCALES = 8, 8
+#: The least and the most by which a scale's logarithm is moved: its sd, within these.
+_SHIFTS = (0.02, 0.6)
+_NEWTON_STEPS = 2
+_STRIDES = np.array([0.0, 0.1, 0.3, 0.6, 1.0])
+#: New axes must leave this much less misfit, in nats and as a share.
+_LEAST_GAIN, _LARGEST_SHARE = 0.05, 0.6
+_MIXTURES = 8
+
+
+class Rotated(NamedTuple):
+    """A density in new coordinates y, where the old ones in `columns` are y @ `axes`."""
+
+    inner: Density
+    columns: Integers
+    axes: Floats
+    log_jacobian: float
+    has_gradient: bool = True
+    vectorized: bool = True
+    batch_size: int = 1024
+
+    def restore(self, points: Floats) -> Floats:
+        """The same points, in the old coordinates."""
+        return self._mapped(points, self.axes)
+
+    def rotate(self, points: Floats) -> Floats:
+        """The inverse of `restore`."""
+        return self._mapped(points, np.linalg.inv(self.axes))
+
+    def _mapped(self, points: Floats, matrix: Floats) -> Floats:
+        mapped = points.copy()
+        mapped[:, self.columns] = points[:, self.columns] @ matrix
+        return mapped
+
+    def log_density(self, points: Floats) -> Floats:
+        """`Density.log_density`."""
+        return self.inner.log_density(self.restore(points)) + self.log_jacobian
+
+    def gradient(self, points: Floats) -> Floats:
+        """`Density.gradient`."""
+        return self._mapped(self.inner.gradient(self.restore(points)), self.axes.T)
+
+    def values(self, points: Floats) -> Floats:
+        """`Density.values`."""
+        return self.inner.values(self.restore(points))
+
+
+def rotated(density: Density, coordinates: Coordinates, start: Floats) -> Rotated | None:
+    """The density on better axes, if there are any. The transformed coordinates are the θ."""
+    scales, latent = map(np.flatnonzero, (coordinates.is_transformed, ~coordinates.is_transformed))
+    is_suitable = len(latent) >= _FEWEST_LATENT and 0 < len(scales) <= _MOST_SCALES
+    if not (density.has_gradient and is_suitable and coordinates.size <= pilot.LARGEST_HESSIAN):
+        return None
+    point = _settled(density, pilot.typical_point(density, start, coordinates.size), latent)
+    whole = pilot.curvature(density, point, np.arange(coordinates.size))
+    precision = whole[np.ix_(latent, latent)]
+    try:
+        white = np.linalg.inv(np.linalg.cholesky(precision))
+        spreads = np.sqrt(np.abs(np.diag(np.linalg.inv(whole))[scales]))
+        changes = []
+        for column, shift in zip(scales, np.clip(spreads, *_SHIFTS), strict=True):
+            step = shift * np.eye(1, len(point), column)[0]
+            ends = (_settled(density, point + sign * step, latent) for sign in (1, -1))
+            changes.append(np.subtract(*(pilot.curvature(density, e, latent) for e in ends)) / 2)
+        axes = _common_axes([white @ change @ white.T for change in changes]) @ white
+    except np.linalg.LinAlgError:  # The pilot is nowhere near a mode.
+        return None
+    before = sum(_misfit(change, precision, white) for change in changes)
+    after = sum(_off_diagonal(axes @ change @ axes.T) for change in changes)
+    if not after < min(before - _LEAST_GAIN, _LARGEST_SHARE * before):
+        return None
+    return Rotated(density, latent, axes, float(np.linalg.slogdet(axes)[1]))
+
+
+def _settled(density: Density, point: Floats, latent: Integers) -> Floats:
+    """The point after some Newton steps in the latent coordinates."""
+    for _ in range(_NEWTON_STEPS):
+        slope = np.nan_to_num(density.gradient(point[None])[0, latent], posinf=0, neginf=0)
+        values, axes = np.linalg.eigh(pilot.curvature(density, point, latent))
+        trials = np.tile(point, (len(_STRIDES), 1))
+        trials[:, latent] += _STRIDES[:, None] * (axes @ (slope @ axes / (np.abs(values) + 1e-12)))
+        point = trials[defined_log_density(density, trials).argmax()]
+    return point
+
+
+def _off_diagonal(change: Floats) -> float:
+    """The Kullback-Leibler divergence that it adds, as a change to a white precision."""
+    return float(np.square(change).sum() - np.square(np.diag(change)).sum()) / 4
+
+
+def _misfit(change: Floats, precision: Floats, white: Floats) -> float:
+    """The same on the old axes, for the part of a change that stretching them does not give."""
+    stretches = np.diag(change) / np.diag(precision) / 2
+    rest = change - (stretches[:, None] + stretches) * precision
+    return float(np.square(white @ rest @ white.T).sum()) / 4
+
+
+def _common_axes(changes: list[Floats]) -> Floats:
+    """Orthonormal rows: the best of the eigenvectors of each matrix, and of some mixtures."""
+    mixtures = np.random.default_rng(0).standard_normal((_MIXTURES, len(changes)))
+    weights = np.vstack([np.eye(len(changes)), mixtures]) if len(changes) > 1 else np.ones((1, 1))
+    options = (np.linalg.eigh(np.tensordot(row, changes, 1))[1].T for row in weights)
+    return min(options, key=lambda axes: sum(_off_diagonal(axes @ c @ axes.T) for c in changes))
