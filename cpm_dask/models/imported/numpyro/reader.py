@@ -165,7 +165,10 @@ class _Reader:
             np.zeros(shapes[1]),
         )
         start = np.array(self._unconstrain(self._sites))
-        is_centred = any((name, "law") in varying for name in latent)
+        is_centred = any(
+            (name, "law") in varying or (name, "scale") in varying
+            for name in set(latent) - set(self._scaled)
+        )
         return Reading(
             density, coordinates, description, start, self._draws(), hierarchy, may_be_improper,
             is_centred,
@@ -196,8 +199,9 @@ class _Reader:
                         map(jnp.sum, map(jnp.asarray, sites.discrete_bounds(site)))
                     )
                 elif name in self._latent:
-                    found[name, "law"] = site["fn"].log_prob(self._sites[name]["value"])
-                    if (law := sites.location_scale(site)) is not None:
+                    if (law := sites.location_scale(site)) is None:
+                        found[name, "law"] = site["fn"].log_prob(self._sites[name]["value"])
+                    else:
                         found[name, "scale"] = jnp.asarray(law.scale)
             return found
 

@@ -31,6 +31,10 @@ from cpm_dask.models.imported.machine_cache import announced, load_or_build
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.source_digest import module_digest
 
+#: The name of PyMC's rewrite that makes a density zero where it would raise.
+INVALID_TO_ZERO = "local_check_parameter_to_ninf_switch"
+#: Errors that mean what a NaN does in other code.
+_NUMERICAL = {"LinAlgError", "ZeroDivisionError", "ParameterValueError"}
 #: numba cannot save code that has a large array built in, so such arrays become arguments.
 _LARGEST_CONSTANT = 4096
 #: Code from any other package can change while its version number does not.
@@ -120,7 +124,9 @@ class GraphProgram:
             while row[0] < len(points):
                 try:
                     code.loop(points, centring, code.constants, output, row)
-                except (np.linalg.LinAlgError, ZeroDivisionError):  # As NaN is, from other code.
+                except (ValueError, ArithmeticError) as error:
+                    if type(error).__name__ not in _NUMERICAL:
+                        raise
                     output[row[0]] = np.nan
                     row += 1
         return output
@@ -139,7 +145,7 @@ class GraphProgram:
 
 def _build(graph: _Graph) -> tuple[_Code, bytes | None]:
     inputs, output = graph.rebuild()
-    mode = get_mode("NUMBA")
+    mode = get_mode("NUMBA").including(INVALID_TO_ZERO)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         # This rewrites the graph. numba compiles nothing until a call, which is never made.

@@ -29,7 +29,7 @@ from cpm_dask.models.imported.program import (
     assemble,
 )
 from cpm_dask.models.imported.pymc import families, points
-from cpm_dask.models.imported.pymc.compiled import GraphProgram
+from cpm_dask.models.imported.pymc.compiled import INVALID_TO_ZERO, GraphProgram
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.data_digest import data_digest
 
@@ -70,12 +70,10 @@ def _frozen(outputs: list[Any]) -> list[Any]:
     return list(graph_replace(outputs, constants)) if constants else outputs
 
 
-def _simplified(output: Any, *rewrites: str) -> Any:
+def _simplified(output: Any) -> Any:
     """Zero density for an invalid parameter, and the stable forms that a gradient needs."""
-    stages = ("local_check_parameter_to_ninf_switch", "lower_xtensor", *rewrites)
-    for stage in stages:
-        output = rewrite_graph(output, include=(stage,), clone=True)
-    return output
+    stages = "lower_xtensor", "canonicalize", INVALID_TO_ZERO, "stabilize"
+    return rewrite_graph(output, include=stages, clone=True)
 
 
 class _Reader:
@@ -159,10 +157,7 @@ class _Reader:
         )
         start = self._flatten([value[None] for value in self._initial.values()])[0]
         draws = self._flatten(points.prior_draws(model, PRIOR_DRAWS))
-        is_centred = any(
-            self._varies(part) for v in self._free if not families.is_discrete(v)
-            for part in v.owner.inputs
-        )  # fmt: skip
+        is_centred = any(map(self._may_have_neck, set(self._free) - set(scaled)))
         return Reading(
             density, coordinates, description, start, draws, hierarchy, may_be_improper, is_centred
         )
@@ -207,6 +202,12 @@ class _Reader:
         law = families.location_scale(self._model, variable)
         return law is not None and self._varies(law[1][-1])
 
+    def _may_have_neck(self, variable: Any) -> bool:
+        """Whether other variables may set its spread."""
+        law = families.location_scale(self._model, variable)
+        spreads = variable.owner.inputs if law is None else law[1][-1:]
+        return not families.is_discrete(variable) and any(map(self._varies, spreads))
+
     def _graphs(self, scaled: list[Any], shown: list[Any]) -> tuple[list[Any], Any, Any]:
         """The inputs of a `Program`, the log density, and what `CompiledDensity` calls values."""
         point = pt.tensor("point", shape=(sum(map(len, self._columns.values())),), dtype="float64")
@@ -247,10 +248,9 @@ def _gradient(log_density: Any, point: Any, size: int) -> Any:
     """None if some operation has no gradient, or no coordinate is continuous."""
     if not size:
         return None
-    stable = _simplified(log_density, "canonicalize", "stabilize")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return pytensor.grad(stable, point, disconnected_inputs="ignore")[:size]
+            return pytensor.grad(log_density, point, disconnected_inputs="ignore")[:size]
     except (NotImplementedError, NullTypeGradError):
         return None
