@@ -29,6 +29,8 @@ _BATCH_STATISTICS = 2**20
 class _StandInSpace(Space):
     """Points as the parameters, and p₀ as their prior."""
 
+    is_stand_in = True
+
     def __init__(self, law: StandIn, may_be_centred: bool) -> None:
         self.law, self._may_be_centred = law, may_be_centred
         support = {"discrete": (law.bounds[:, 0], law.bounds[:, 1])} if len(law.bounds) else {}
@@ -144,9 +146,7 @@ class ImportedModel(Model):
         if state is None and self._may_be_improper:  # The exploration would wander for long.
             with np.errstate(all="ignore"):
                 self._rays(self._near_start(rng, 64)).check_axes()
-        fit = super().improve_reference(rng, state, is_required=is_required)
-        # A model's own prior is a way out of a funnel, for its draws start in the neck. p₀ is not.
-        return fit._replace(is_better=True) if fit.doubt and fit.reference is not None else fit
+        return super().improve_reference(rng, state, is_required=is_required)
 
     def doubts(self, rng: Generator, draws: Particles) -> tuple[tuple[str, str], ...]:
         """`ChecksPosterior`."""

@@ -16,8 +16,8 @@ from cpm_dask.models.imported.density import Coordinates, Density, defined_log_d
 from cpm_dask.numerics.arrays import Floats, Integers
 
 _FEWEST_LATENT, _MOST_SCALES = 8, 8
-#: The least and the most by which a scale's logarithm is moved: its sd, within these.
-_SHIFTS = (0.02, 0.6)
+#: In a scale's logarithm: the step of the differences, and the most that its sd is taken to be.
+_SHIFT, _LARGEST_SPREAD = 0.2, 0.6
 _NEWTON_STEPS = 2
 _STRIDES = np.array([0.0, 0.1, 0.3, 0.6, 1.0])
 #: New axes must leave this much less misfit, in nats and as a share.
@@ -68,17 +68,16 @@ def rotated(density: Density, coordinates: Coordinates, start: Floats) -> Rotate
     is_suitable = len(latent) >= _FEWEST_LATENT and 0 < len(scales) <= _MOST_SCALES
     if not (density.has_gradient and is_suitable and coordinates.size <= pilot.LARGEST_HESSIAN):
         return None
-    point = _settled(density, pilot.typical_point(density, start, coordinates.size), latent)
-    whole = pilot.curvature(density, point, np.arange(coordinates.size))
-    precision = whole[np.ix_(latent, latent)]
+    point = pilot.typical_point(density, start, coordinates.size)
+    point, precision, level = _conditional(density, point, latent)
+    changes = []
+    for column in scales:
+        step = _SHIFT * np.eye(1, len(point), column)[0]
+        ahead, behind = (_conditional(density, point + sign * step, latent) for sign in (1, -1))
+        bend = np.fmax(2 * level - ahead.level - behind.level, (_SHIFT / _LARGEST_SPREAD) ** 2)
+        changes.append((ahead.precision - behind.precision) / 2 / np.sqrt(bend))  # Over one sd.
     try:
         white = np.linalg.inv(np.linalg.cholesky(precision))
-        spreads = np.sqrt(np.abs(np.diag(np.linalg.inv(whole))[scales]))
-        changes = []
-        for column, shift in zip(scales, np.clip(spreads, *_SHIFTS), strict=True):
-            step = shift * np.eye(1, len(point), column)[0]
-            ends = (_settled(density, point + sign * step, latent) for sign in (1, -1))
-            changes.append(np.subtract(*(pilot.curvature(density, e, latent) for e in ends)) / 2)
         axes = _common_axes([white @ change @ white.T for change in changes]) @ white
     except np.linalg.LinAlgError:  # The pilot is nowhere near a mode.
         return None
@@ -89,15 +88,24 @@ def rotated(density: Density, coordinates: Coordinates, start: Floats) -> Rotate
     return Rotated(density, latent, axes, float(np.linalg.slogdet(axes)[1]))
 
 
-def _settled(density: Density, point: Floats, latent: Integers) -> Floats:
-    """The point after some Newton steps in the latent coordinates."""
+class _Conditional(NamedTuple):
+    """Laplace's approximation in the latent coordinates, and its log mass up to a constant."""
+
+    point: Floats
+    precision: Floats
+    level: float
+
+
+def _conditional(density: Density, point: Floats, latent: Integers) -> _Conditional:
     for _ in range(_NEWTON_STEPS):
         slope = np.nan_to_num(density.gradient(point[None])[0, latent], posinf=0, neginf=0)
         values, axes = np.linalg.eigh(pilot.curvature(density, point, latent))
         trials = np.tile(point, (len(_STRIDES), 1))
         trials[:, latent] += _STRIDES[:, None] * (axes @ (slope @ axes / (np.abs(values) + 1e-12)))
         point = trials[defined_log_density(density, trials).argmax()]
-    return point
+    precision = pilot.curvature(density, point, latent)
+    level = defined_log_density(density, point[None])[0] - np.linalg.slogdet(precision)[1] / 2
+    return _Conditional(point, precision, level)
 
 
 def _off_diagonal(change: Floats) -> float:

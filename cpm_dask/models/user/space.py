@@ -53,6 +53,9 @@ def _whole_batches(name: str, function: Any) -> DrawFunction | None:
 class Space:
     """The parameters of one model."""
 
+    #: Whether the prior only stands in for the model's own, which is then part of the likelihood.
+    is_stand_in = False
+
     def __init__(self, prior: Mapping[str, Any] | Prior) -> None:
         self.joint = prior if isinstance(prior, Prior) else None
         self.joint_density = _whole_batches("log_density", self.joint and self.joint.log_density)

@@ -83,9 +83,10 @@ def finish(rng: Generator, density: Unconstrained, state: Rounds) -> ReferenceFi
     elif not is_poor:
         # The prior's own draws start in the neck, but only few dimensions can be tempered. Where
         # they can, a false alarm costs little.
-        mass = _NECK_MASS * (1.0 if tempered is None else 0.4)
+        has_way_out = tempered is not None and not space.is_stand_in
+        mass = _NECK_MASS * (0.4 if has_way_out else 1.0)
         if is_missed or witnesses.breaks_down(rng, density, fitted, mass):
-            is_worse, doubt = is_worse or tempered is not None, _NECK
+            is_worse, doubt = is_worse or has_way_out, _NECK
     return ReferenceFit(None, fitted, not is_worse, found.log_evidence, None, doubt, is_poor)
 
 

@@ -43,7 +43,8 @@ def breaks_down(rng: Generator, density: Unconstrained, fitted: Fitted, mass: fl
     for driver in drivers:
         binned = weights[np.argsort(points[:, driver])].reshape(_BINS, -1)
         masses = binned.sum(axis=1) / total
-        if density.size > FEW_DIMENSIONS:  # There a lone outlier can fall in any bin.
+        # With many dimensions a lone outlier can fall in any bin. For a stand-in, an alarm is dear.
+        if density.size > FEW_DIMENSIONS or density.posterior.space.is_stand_in:
             binned = np.sort(binned, axis=1)[:, :-2]
         shares = binned.sum(axis=1) ** 2 / (np.square(binned).sum(axis=1) + 1e-300)
         nearby = np.convolve(masses, np.ones(3), mode="same")
