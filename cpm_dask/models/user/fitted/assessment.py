@@ -59,7 +59,9 @@ def assess(density: Unconstrained, state: Rounds, draws: Particles, effort: Effo
     if state.archive is not None and len(history) == 1 and efficiency < _AS_GOOD_AS_NORMAL:
         return True  # So few draws do not show the tails, which a surrogate can.
     may_double = efficiency > FAIR and len(state.draws) < _DOUBLINGS and effort.used < 0.5
-    if may_double and not (is_tame or effort.is_frugal):
+    # Rounds of MCMC double nothing, so those go on only for as long as they gain.
+    is_level = max(history[-2 * _PATIENCE :]) < 1.1 * max(history[1 : -2 * _PATIENCE], default=0.0)
+    if may_double and not (is_tame or effort.is_frugal or (is_level and not state.draws)):
         return len(history) <= _MOST_ROUNDS
     # The first reference was not fitted to any draws, and a small round says little.
     is_measured = earlier > FAIR / 2 and len(draws) > 1000
