@@ -1,4 +1,4 @@
-"""Rows of cells, and what one cell can mean: a number, a missing value or text."""
+"""Rows of cells, and what one cell can mean: a number, a boolean, a missing value or text."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -12,6 +12,7 @@ SAMPLE_ROWS = 200
 Notify = Callable[[str], None]
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", ".", "-", "?"}
+_BOOLEANS = {"false": 0.0, "true": 1.0}
 _PLAIN = str.maketrans("−–－．\u00a0\u2009\u202f’", "---.   '")
 _NUMBER = {
     decimal: re.compile(
@@ -63,6 +64,11 @@ def to_number(cell: str, decimal: str) -> float | None:
     return float((cell.replace(match[1], "") if match[1] else cell).replace(decimal, "."))
 
 
+def to_boolean(cell: str) -> float | None:
+    """0 for False and 1 for True, in any case; or None."""
+    return _BOOLEANS.get(cell.strip().casefold())
+
+
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark."""
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
@@ -86,3 +92,8 @@ def is_infinite(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Whether the cell could not stand in a column of numbers."""
     return not (is_number(cell) or is_missing(cell) or is_infinite(cell))
+
+
+def is_word(cell: str) -> bool:
+    """Whether the cell is text, and no boolean."""
+    return is_text(cell) and to_boolean(cell) is None

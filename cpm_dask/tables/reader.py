@@ -1,8 +1,10 @@
-"""From a file to a DataFrame of finite numbers, a row at a time."""
+"""From a file to a DataFrame of finite numbers and categories, a row at a time."""
 
+import gzip
 import math
 import shutil
 import tempfile
+import zlib
 from array import array
 from collections import Counter
 from collections.abc import Iterator
@@ -25,6 +27,8 @@ from cpm_dask.tables.cells import (
     is_infinite,
     is_missing,
     is_number,
+    is_word,
+    to_boolean,
     to_number,
 )
 from cpm_dask.tables.layout import Layout, find_layout
@@ -32,6 +36,9 @@ from cpm_dask.tables.names import find_column, quote
 from cpm_dask.tables.source import TableSource
 from cpm_dask.tables.table import refuse_oversize
 from cpm_dask.tables.text import open_text
+from cpm_dask.tables.words import WordColumn
+
+MAX_UNPACKED_BYTES = 2_000_000_000
 
 #: Names by position in a row.
 Columns = dict[int, str]
@@ -48,12 +55,13 @@ def read_table(
         show(f"{file}: {notice}")
 
     try:
-        with _regular_file(source.data) as path:
+        with _regular_file(source.data) as packed, _unpacked(packed) as path:
             sheet = _open(path, source, notify)
             layout = find_layout(_sample(sheet), source.header, notify)
             columns = _choose_columns(layout, source, only, keep)
             decimal = source.decimal or _find_decimal(sheet, layout, columns, notify)
-            values = _read_values(sheet, layout, columns, decimal, source, notify)
+            words = _word_columns(sheet, layout, columns, source, keep)
+            return _read_values(sheet, layout, columns, words, decimal, source, notify)
     except OSError as error:
         raise InputError(f"{file}: cannot be read: {error.strerror}.") from None
     except TableError as error:
@@ -62,8 +70,6 @@ def read_table(
         raise InputError(f"{file}{line}{column}: {error}") from None
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    matrix = np.frombuffer(values).reshape(-1, len(columns))
-    return pd.DataFrame(matrix, columns=list(columns.values()), copy=False)
 
 
 @contextmanager
@@ -77,6 +83,28 @@ def _regular_file(name: str) -> Iterator[Path]:
         with path.open("wb") as copy:
             shutil.copyfileobj(pipe, copy)
         yield path
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[Path]:
+    """The file itself, or what it holds if it is gzipped."""
+    with path.open("rb") as file:
+        is_gzipped = file.read(2) == b"\x1f\x8b"
+    if not is_gzipped:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        unpacked = Path(folder, "table")
+        try:
+            with gzip.open(path) as packed, unpacked.open("wb") as copy:
+                while copy.write(packed.read(2**20)):
+                    if copy.tell() > MAX_UNPACKED_BYTES:
+                        raise TableError(
+                            f"unpacked, it is past the limit of {MAX_UNPACKED_BYTES:,} bytes."
+                        )
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            raise TableError("this gzip file is damaged or cut short. Make it again.") from None
+        yield unpacked
 
 
 def _open(path: Path, source: TableSource, notify: Notify) -> Sheet:
@@ -191,39 +219,77 @@ def _find_decimal(sheet: Sheet, layout: Layout, columns: Columns, notify: Notify
     return "."
 
 
+def _word_columns(
+    sheet: Sheet, layout: Layout, columns: Columns, source: TableSource, response: str | None
+) -> dict[int, WordColumn]:
+    """The categories: those that are known, or else any whose first cells are words alone."""
+    positions, names = list(columns), list(columns.values())
+    known = (positions[find_column(names, name)] for name in source.known_categories)
+    words = {position: WordColumn(columns[position], is_known=True) for position in known}
+    if source.find_categories:
+        sample = [row.cells for row in islice(_body(sheet, layout), SAMPLE_ROWS)]
+        if response is not None:
+            del positions[find_column(names, response)]
+        for position in positions:
+            filled = (cells[position] for cells in sample if not is_missing(cells[position]))
+            if is_word(next(filled, "")) and all(map(is_word, filled)):
+                words[position] = WordColumn(columns[position], is_known=False)
+    return words
+
+
 def _read_values(
     sheet: Sheet,
     layout: Layout,
     columns: Columns,
+    words: dict[int, WordColumn],
     decimal: str,
     source: TableSource,
     notify: Notify,
-) -> "array[float]":
-    values = array("d")
+) -> pd.DataFrame:
+    values, lines = array("d"), array("q")
     incomplete: list[int] = []
     blank: list[range] = []
-    previous = layout.header_line
+    booleans: dict[str, tuple[int, str]] = {}  # The first in each column.
+    previous, allow_missing = layout.header_line, source.drop_missing or source.keep_missing
+
+    def read(position: int, name: str) -> float:
+        cell = cells[position]
+        if position in words:
+            return words[position].code(cell, line, allow_missing=allow_missing)
+        if plain := _plain_numbers([cell], decimal):
+            return plain[0]
+        if (truth := to_boolean(cell)) is None:
+            return _number(cell, decimal, allow_missing, line, name)
+        booleans.setdefault(name, (line, cell))
+        return truth
+
     for count, (line, cells) in enumerate(_body(sheet, layout), start=1):
         refuse_oversize(count, len(columns))
         # With several columns a blank line is plainly no row. With one it may be an empty cell.
         if len(layout.names) == 1 and previous and line > previous + 1:
             blank.append(range(previous + 1, line))
         previous = line
-        numbers = _plain_numbers([cells[position] for position in columns], decimal) or [
-            _number(
-                cells[position], decimal, source.drop_missing or source.keep_missing, line, name
-            )
-            for position, name in columns.items()
-        ]
+        numbers = None if words else _plain_numbers([cells[j] for j in columns], decimal)
+        numbers = numbers or [read(*column) for column in columns.items()]
         if source.drop_missing and any(map(math.isnan, numbers)):
             incomplete.append(line)
         else:
             values.extend(numbers)
+            lines.append(line)
     if not values:
         raise TableError("every row has a missing value. Leave empty columns out with --exclude.")
     _note_left_out([n for gap in blank for n in gap if not source.skips(n)], "blank line", notify)
     _note_left_out(incomplete, "incomplete row", notify)
-    return values
+    matrix = np.frombuffer(values).reshape(-1, len(columns))
+    index = pd.Index(lines, name="line") if source.index_by_line else None
+    frame = pd.DataFrame(matrix, index, list(columns.values()), copy=False)
+    for name, (first, cell) in booleans.items():
+        if not frame[name].dropna().isin([0, 1]).all():
+            problem = f"{quote(cell)} stands among numbers other than 0 and 1"
+            raise TableError(f"{problem}. Correct it, or pass --skip-lines {first}.", first, name)
+    for position, column in words.items():
+        frame[columns[position]] = column.categorical(frame[columns[position]].to_numpy())
+    return frame
 
 
 def _note_left_out(lines: list[int], what: str, notify: Notify) -> None:

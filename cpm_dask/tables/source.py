@@ -19,6 +19,12 @@ class TableSource:
     sheet: str | None = None
     #: Set by a model that takes missing cells, as NaN. `drop_missing` still drops their rows.
     keep_missing: bool = False
+    #: Set by a model that takes a column of a few repeated words as a category.
+    find_categories: bool = False
+    #: Columns to read as categories whatever they hold, because a fit had them so.
+    known_categories: tuple[str, ...] = ()
+    #: Whether to label each row with its line, and not to count the rows from 0.
+    index_by_line: bool = False
 
     def skips(self, line: int) -> bool:
         """Whether the user asked to leave this line out."""

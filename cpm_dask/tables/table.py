@@ -11,6 +11,7 @@ import pandas as pd
 
 from cpm_dask.errors import InputError
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.tables.cells import to_boolean
 from cpm_dask.tables.names import listing, quote
 
 MAX_ROWS = 2_000_000
@@ -33,7 +34,7 @@ def as_table(data: Any, *, keep_missing: bool = False) -> Table:
     """
     if isinstance(data, Table):
         return data
-    frame = _as_frame(data)
+    frame = as_frame(data)
     refuse_oversize(*frame.shape)
     if frame.empty:
         rows, columns = frame.shape
@@ -71,7 +72,10 @@ def refuse_oversize(rows: int, columns: int) -> None:
             raise InputError(f"The table has too many {what}: the limit is {limit:,}.")
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Any) -> pd.DataFrame:
+    """Any table-like object as a DataFrame, with its cells unchecked."""
+    if isinstance(data, Table):
+        return pd.DataFrame(data.values, columns=list(data.names))
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
@@ -102,18 +106,26 @@ def _as_frame(data: Any) -> pd.DataFrame:
         raise InputError(f"The data are not a table with rows of one length: {error}") from None
 
 
+def row_label(column: pd.Series, row: int) -> str:
+    """A row, for a message."""
+    label = column.index[row]
+    if column.index.name == "line":
+        return f"Line {label}"
+    return f"Row {row}" if str(label) == str(row) else f"Row {row} ({quote(str(label))})"
+
+
 def _finite_numbers(column: pd.Series, name: str, keep_missing: bool) -> Floats:
     def refuse(bad: Any, problem: str) -> None:
         if bad.any():
             row = int(np.argmax(bad))
-            label = column.index[row]
-            where = f"Row {row}" if str(label) == str(row) else f"Row {row} ({quote(str(label))})"
-            value = quote(str(column.iloc[row]))
+            where, value = row_label(column, row), quote(str(column.iloc[row]))
             raise InputError(f"{where}, column {quote(name)}: {problem.format(value)}")
 
     missing = column.isna().to_numpy()
     refuse(missing & (not keep_missing), "the value is missing. Fill it in, or drop the row.")
     if column.dtype.kind not in "biuf":
+        if all(to_boolean(str(cell)) is not None for cell in column[~missing]):
+            return np.array([to_boolean(str(cell)) for cell in column], dtype=np.float64)
         is_text = np.array([not isinstance(cell, Real | Decimal | np.bool_) for cell in column])
         refuse(is_text & ~missing, "{} is not a number. Convert the column, or leave it out.")
     values: Floats = column.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -53,7 +53,7 @@ def _find_encoding(path: Path, given: str | None, notify: Notify) -> str:
     for zeros, others, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
         if not marked and start[zeros::2].count(0) > len(start) / 4 > 8 * start[others::2].count(0):
             marked = encoding
-    if not (given or marked) and (b"\0" in start or start.startswith((b"%PDF", b"\x1f\x8b"))):
+    if not (given or marked) and (b"\0" in start or start.startswith(b"%PDF")):
         raise TableError("this is not a text file or an xlsx workbook. Save the table as CSV.")
 
     encoding = given or marked or "utf-8"

@@ -1,5 +1,6 @@
 """Tables as people save them: each gives the clean file's numbers, or says what to do."""
 
+import gzip
 import os
 import re
 import subprocess
@@ -16,7 +17,7 @@ from click.testing import CliRunner
 
 from cpm_dask.cli.table_options import DataFile, table_options
 from cpm_dask.errors import InputError
-from cpm_dask.tables import table, text, workbook
+from cpm_dask.tables import reader, table, text, workbook
 
 CLEAN = "größe,b,y\n1.5,-2,0.25\n1234.5,4,-0.5\n3.25,7,1e-3\n"
 FRAME = pd.DataFrame({"größe": [1.5, 1234.5, 3.25], "b": [-2.0, 4, 7], "y": [0.25, -0.5, 1e-3]})
@@ -55,6 +56,7 @@ SAVED_FORMS = {
     "utf-16 big-endian": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows-1252": CLEAN.encode("cp1252"),
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -183,6 +185,8 @@ def test_two_sheets_of_numbers_are_left_to_a_flag(read):
         ("a,b\n", "line 1: there is a header, but no row", ""),
         ("\n \n", "the file is empty", ""),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file", "CSV"),
+        (gzip.compress(CLEAN.encode())[:-9], "gzip file is damaged", ""),
+        ("a,b\n1,2.5\n3,TRUE\n", 'line 3, column "b": "TRUE" stands among', "--skip-lines 3"),
         (b"PK\x03\x04 cut short", "not a readable xlsx workbook", "CSV"),
         (b"\xd0\xcf\x11\xe0", "an old xls", "xlsx"),
     ],
@@ -190,6 +194,13 @@ def test_two_sheets_of_numbers_are_left_to_a_flag(read):
 def test_a_refusal_names_the_place_and_the_flag_that_helps(read, content, where, flag):
     with pytest.raises(InputError, match=f"^data[,:] .*{re.escape(where)}.*{re.escape(flag)}"):
         read(content)
+
+
+def test_booleans_in_any_case_are_0_and_1(read):
+    expected = {"true": [1, 0, 1], "y": [1, 2, 3]}
+    assert read("true,y\nTRUE,1\nfalse,2\nTrue,3\n").to_dict("list") == expected
+    assert read({"S": [["true", "y"], [True, 1], [False, 2], [1, 3]]}).to_dict("list") == expected
+    assert table.as_table({"true": ["TRUE", "false", True]}).values[:, 0].tolist() == [1, 0, 1]
 
 
 def test_a_title_is_not_taken_for_a_header_over_row_names(read):
@@ -254,6 +265,7 @@ def test_names_stay_text(read):
         (table, "MAX_COLUMNS", CLEAN),
         (table, "MAX_CELLS", CLEAN),
         (text, "MAX_LINE", CLEAN),
+        (reader, "MAX_UNPACKED_BYTES", gzip.compress(CLEAN.encode())),
         (workbook, "MAX_SHEET_CELLS", {"Data": ROWS}),
     ],
 )
