@@ -130,10 +130,8 @@ class Result:
         note = INTERVAL_NOTE
         if len(points.shares) < self._run.counted:
             note += f" {len(points.shares):,} of the {self._run.counted:,} pairs have draws."
-        table = NotedFrame(found.table, pd.Index(found.names, name="statistic"), list(COLUMNS))
-        table.attrs = _verdict(doubts) | {"note": note, "doubtful": found.doubtful}
-        _warn(doubts)
-        return table
+        table = pd.DataFrame(found.table, pd.Index(found.names, name="statistic"), list(COLUMNS))
+        return _judged(table, doubts, note=note, doubtful=found.doubtful)
 
     def draws(self, n: int = USUAL_DRAWS, *, seed: int = 0) -> "xr.Dataset":
         """Equally weighted draws of each parameter and statistic: consistent, not unbiased.
@@ -160,8 +158,23 @@ class Result:
     def _draws(self, n: int, seed: int) -> tuple[StoredPoints, Draws]:
         points = StoredPoints(self._run)
         draws = ordinary_draws(points, n, seed)
-        _warn([*self.warnings, *draws.warnings], stacklevel=4)
+        _warn([*self.warnings, *draws.warnings])
         return points, draws
+
+    def predict(self, table: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """For a `Horseshoe`: the response of each new row, with central intervals at `level`.
+
+        `mean` is unbiased. The credible bounds are for the mean response, and the predictive bounds
+        for a new observation. `table` has the fit's predictors: by name, or without names in order.
+        """
+        from cpm_dask.analysis.predictions import predict
+
+        found, own = predict(self._run, table, level)
+        note = (
+            f"The {100 * level:g}% credible interval is for the mean response, and the predictive "
+            "one for a new observation. They are consistent, not unbiased."
+        )
+        return _judged(found, [*self.warnings, *own], note=note)
 
     def pairs(self) -> pd.DataFrame:
         """A row for each finished pair: its lane, meeting time, cost and sweeps."""
@@ -268,15 +281,19 @@ class Result:
         return markup.describe_result(self._state, self._estimates, self.store)
 
 
-def _verdict(doubts: list[RunWarning]) -> dict[str, Any]:
+def _judged(table: pd.DataFrame, doubts: list[RunWarning], **attrs: Any) -> pd.DataFrame:
+    """The table under its verdict. Each doubt is also issued as a warning."""
     codes = ", ".join(dict.fromkeys(code for code, _ in doubts))
     words = f"Not trusted: {codes}." if doubts else "Trusted: no warning stands."
-    return {"trusted": not doubts, "verdict": words, "warnings": doubts}
+    noted = NotedFrame(table)
+    noted.attrs = {"trusted": not doubts, "verdict": words, "warnings": doubts, **attrs}
+    _warn(doubts)
+    return noted
 
 
-def _warn(doubts: list[RunWarning], stacklevel: int = 3) -> None:
+def _warn(doubts: list[RunWarning]) -> None:
     for code, message in doubts:
-        warnings.warn(f"[{code}] {message}", TrustWarning, stacklevel=stacklevel)
+        warnings.warn(f"[{code}] {message}", TrustWarning, stacklevel=4)
 
 
 def compare(
@@ -299,7 +316,7 @@ def compare(
         name: (each if isinstance(each, Result) else load(each))._run
         for name, each in results.items()
     }
-    table = NotedFrame(comparison.compare_runs(runs, prior))
+    table = comparison.compare_runs(runs, prior)
     doubts = [
         RunWarning(code, f'In "{name}": {message}')
         for name, run in runs.items()
@@ -319,9 +336,7 @@ def compare(
         for name, run in runs.items()
         if run.estimates.warnings
     }
-    table.attrs = _verdict(doubts) | {"note": note, "doubtful": doubtful}
-    _warn(doubts)
-    return table
+    return _judged(table, doubts, note=note, doubtful=doubtful)
 
 
 def load(

@@ -34,6 +34,9 @@ class LocalPairs:
             sums.add(record, self.state.roster)
         return self.state, compute_estimates(self.state, sums), self.records[:, :HEADER]
 
+    def estimates(self, columns):
+        return self.records[:, HEADER:][:, columns]
+
     def points(self, indices):
         return [self.pairs[index].points for index in indices]
 

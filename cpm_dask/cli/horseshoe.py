@@ -1,5 +1,7 @@
 """`cpm-dask run horseshoe`."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -29,14 +31,18 @@ from cpm_dask.errors import InputError
 def horseshoe(table: DataFile, response: str, transform: str, **options: Any) -> None:
     """Sparse linear regression of one column of DATA on the others.
 
-    Coefficients are on the scale of DATA, except with --transform quantile. For hundreds of
-    predictors, --method two-scale is quicker.
+    Coefficients are on the scale of DATA, except with --transform quantile. A column of a few
+    repeated words becomes indicators. A large table gets --method two-scale, which is quicker but
+    gives no evidence.
     """
-    data = table.read(keep=response)
+    data = replace(table, find_categories=True).read(keep=response)
     from cpm_dask.models import Horseshoe
 
     try:
-        model = Horseshoe(data, response, transform=transform)
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:
+            model = Horseshoe(data, response, transform=transform)
     except InputError as error:
         raise InputError(f"{table.data}: {error}") from None
+    for notice in notices:
+        click.echo(str(notice.message), err=True)
     run_model(model, options)

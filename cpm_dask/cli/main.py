@@ -9,6 +9,7 @@ from cpm_dask.cli.ggm import ggm
 from cpm_dask.cli.horseshoe import horseshoe
 from cpm_dask.cli.mixture import mixture
 from cpm_dask.cli.own_model import own_model
+from cpm_dask.cli.predict import predict
 from cpm_dask.cli.results import compare, report, summary
 from cpm_dask.cli.running import WHOLE_PROCESS, resume
 from cpm_dask.errors import CpmError, RunError
@@ -53,7 +54,7 @@ def run() -> None:
     """
 
 
-for command in (summary, report, compare, resume, status, cancel):
+for command in (summary, report, compare, predict, resume, status, cancel):
     main.add_command(command)
 
 

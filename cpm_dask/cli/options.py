@@ -73,7 +73,11 @@ new_run_options = _together(
     click.option("--target-mcse", type=float, help="Run enough pairs for this standard error."),
     run_options,
     click.option("--seed", type=int, help="Default: drawn, and stored."),
-    click.option("--method", type=click.Choice(METHODS), help="The coupling. Default: particle."),
+    click.option(
+        "--method",
+        type=click.Choice(METHODS),
+        help="The coupling. Default: particle, but for a large horseshoe.",
+    ),
     click.option("--particles", type=int, help="N. Default: tuned."),
     click.option("--pimh-probability", type=float, help="The share of PIMH steps. Default: 1."),
     click.option("--burn-in", type=int, help="k, the first step averaged. Default: tuned."),

@@ -14,6 +14,7 @@ from cpm_dask.cli.options import json_option, storage_option, strict_option
 from cpm_dask.errors import InputError, TrustWarning
 
 if TYPE_CHECKING:
+    import pandas as pd
     from rich.console import RenderableType
 
     from cpm_dask.result import Result
@@ -37,7 +38,21 @@ def print_result(result: "Result", *, as_json: bool, every_row: bool = False) ->
         show(result._as_text(every_row=every_row))
 
 
-def _write(path: str, write: Callable[[str], None]) -> None:
+def answer_of(table: "pd.DataFrame", key: str) -> dict[str, Any]:
+    """The JSON object of a table that has a verdict, with its rows under `key`."""
+    rows = {
+        str(name): {
+            column: value if math.isfinite(value) else None for column, value in row.items()
+        }
+        for name, row in table.to_dict("index").items()
+    }
+    doubts = [warning._asdict() for warning in table.attrs["warnings"]]
+    about = {name: table.attrs[name] for name in ("trusted", "verdict", "note")}
+    return about | {"warnings": doubts, key: rows}
+
+
+def write_file(path: str, write: Callable[[str], None]) -> None:
+    """Write a file, and say so."""
     from cpm_dask.views.text import printable
 
     write(path)
@@ -79,7 +94,7 @@ def summary(
     are_draws_sound = draws is None or _write_draws(result, draws, draws_count)
     for path, write in ((csv, result.to_csv), (netcdf, result.to_netcdf)):
         if path is not None:
-            _write(path, write)
+            write_file(path, write)
     print_result(result, as_json=as_json, every_row=every_row)
     if strict and not (result.trusted and are_draws_sound):
         raise click.exceptions.Exit(UNTRUSTED)
@@ -96,7 +111,7 @@ def _write_draws(result: "Result", path: str, count: int | None) -> bool:
         raise InputError("The file for --draws must end in .csv or .nc.")
     points = StoredPoints(result._run)
     draws = ordinary_draws(points, USUAL_DRAWS if count is None else count)
-    _write(path, lambda path: export.write(path, lambda: encode(points, draws), result.store))
+    write_file(path, lambda path: export.write(path, lambda: encode(points, draws), result.store))
     click.echo(DRAWS_NOTE, err=True)
     for code, message in draws.warnings:
         click.echo(f"Warning [{code}] {message}", err=True)
@@ -138,14 +153,7 @@ def compare(
             dict(zip(names, loaded, strict=True)),
             prior=dict(zip(names, prior, strict=False)) or None,
         )
-    doubts = [warning._asdict() for warning in table.attrs["warnings"]]
-    answer = {key: table.attrs[key] for key in ("trusted", "verdict", "note")} | {
-        "warnings": doubts
-    }
-    answer["models"] = {
-        name: {column: value if math.isfinite(value) else None for column, value in row.items()}
-        for name, row in table.to_dict("index").items()
-    }
+    answer = answer_of(table, "models")
     if as_json:
         click.echo(json.dumps(answer, indent=2))
     else:
@@ -162,4 +170,4 @@ def report(store: str, output: str, storage_options: dict[str, Any]) -> None:
     """Write the estimates, plots and diagnostics of STORE as one HTML file that works offline."""
     from cpm_dask.result import load
 
-    _write(output, load(store, storage_options=storage_options).report)
+    write_file(output, load(store, storage_options=storage_options).report)

@@ -38,6 +38,11 @@ def inlined(function: Function) -> Function:
     return _compile(function, fastmath=_FAST, forceinline=True)
 
 
+def part_of_caller(function: Function) -> Function:
+    """Compile as a part of its one caller. Apart, all that it calls would be optimised twice."""
+    return _compile(function, fastmath=False, inline="always")
+
+
 def inlined_in_order(function: Function) -> Function:
     """The same, for arithmetic that relies on how each step rounds."""
     return _compile(function, fastmath={"contract"}, forceinline=True)

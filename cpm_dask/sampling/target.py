@@ -6,6 +6,7 @@ and two particles are equal when their rows are. A population may hold many inde
 a target treats each row on its own. It keeps no mutable state, because threads share it.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
@@ -13,11 +14,14 @@ from numpy.random import Generator
 
 from cpm_dask.errors import InputError
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.settings import Settings
+from cpm_dask.settings import Options, Settings
 
 Particles = Floats
 
 LOG_LIKELIHOOD = 0
+#: Any other setting asks for sweeps.
+_OF_ANY_METHOD = ("seed", "burn_in", "length", "lag", "max_steps", "draws_mb")
+_SECONDS_WITHOUT_A_BUDGET = 900.0
 
 
 class Stage(NamedTuple):
@@ -47,6 +51,8 @@ class Defaults(NamedTuple):
     adapt_calls: int = 4_000_000
     #: Temperatures that Algorithm 1 may not step over, where its particles cannot show the need.
     ladder: tuple[float, ...] = ()
+    #: For a target that `RunsChains`, its steps in one outer step.
+    block_steps: int = 1
 
 
 class ReferenceFit(NamedTuple):
@@ -147,6 +153,25 @@ class HasDirectCoupling(Protocol):
 
 
 @runtime_checkable
+class ChoosesMethod(Protocol):
+    """A target that may be too large for sweeps, and has a direct coupling that is not."""
+
+    def direct_method(self, seconds: float) -> tuple[str, str] | None:
+        """If sweeps need more than these seconds of all cores: the method, and why it is chosen."""
+
+
+@runtime_checkable
+class RunsChains(Protocol):
+    """A target whose direct coupling takes many steps in one call, and needs no tempered start."""
+
+    def draw_starts(self, rng: Generator, count: int) -> Particles:
+        """Dispersed states, from which plain chains reach the posterior."""
+
+    def run_chains(self, rng: Generator, starts: Particles, steps: int) -> Floats:
+        """Move one state, or two coupled ones, at temperature 1. Gives chain × step × column."""
+
+
+@runtime_checkable
 class FitsReference(Protocol):
     """A target whose sweeps can start from a fitted law q, in the place of the prior."""
 
@@ -172,6 +197,20 @@ def target_for_method(target: Target, method: str) -> Target:
     if isinstance(target, HasDirectCoupling) and (direct := target.direct_coupling(method)):
         return direct
     raise InputError(f'This model has no direct coupling "{method}". Leave method at "particle".')
+
+
+def choose_method(model: Target, options: Options, seconds: float | None) -> tuple[Settings, str]:
+    """The settings, with the method if it was left open; and the reason, if that is a direct one.
+
+    `seconds` is the budget times the cores. Without one, the choice rests on the model alone.
+    """
+    given = Settings.parse(options)
+    is_open = all(value is None or name in _OF_ANY_METHOD for name, value in options.items())
+    if is_open and isinstance(model, ChoosesMethod):
+        allowed = _SECONDS_WITHOUT_A_BUDGET if seconds is None else seconds
+        if choice := model.direct_method(allowed):
+            return replace(given, method=choice[0]), choice[1]
+    return given, ""
 
 
 def require_settings_fit(model: Target, given: Settings) -> None:

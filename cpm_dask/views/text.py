@@ -147,6 +147,8 @@ def notices(status: Mapping[str, Any]) -> list[tuple[str, str]]:
     if needed := (status.get("adaptation") or {}).get("seconds_needed"):
         advice = f"This budget cannot suffice; about {duration(needed)} would. What is adapted"
         found.append(("Budget", f"{advice} is kept, so resume can go on from it."))
+    if status.get("no_evidence") and status["phase"] in ("adapting", "tuning"):
+        found.append(("No evidence", status["no_evidence"]))
     reasons = list(status.get("left_out", {}).values())
     found += [("Left out", reason) for reason in reasons[:_MOST_WORKERS]]
     if hidden := len(reasons[_MOST_WORKERS:]):
@@ -259,9 +261,29 @@ def describe_comparison(answer: Mapping[str, Any]) -> RenderableType:
             cells.append(rounded(value, error) + margin)
         bounds = (rounded(row[f"probability_{side}"], error) for side in ("lower", "upper"))
         table.add_row(Text(printable(name)), *cells, " to ".join(bounds))
-    verdict = Text(answer["verdict"], "bold green" if answer["trusted"] else "bold red")
-    note = Text(printable(f"± is one standard error. {answer['note']}"), "dim")
-    return Group(verdict, *warning_lines(answer["warnings"]), "", table, "", note)
+    return _under_verdict(answer, table, f"± is one standard error. {answer['note']}")
+
+
+def describe_predictions(answer: Mapping[str, Any], most: int | None) -> RenderableType:
+    """The JSON object of `cpm-dask predict`, with at most `most` rows."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in ("line", "mean", "mcse", "credible interval", "predictive interval"):
+        table.add_column(heading, justify="right", overflow="fold")
+    for line, row in list(answer["predictions"].items())[:most]:
+        cells = [rounded(row[column], row["mcse"]) for column in ("mean", "mcse")]
+        for kind in ("credible", "predictive"):
+            lower, upper = row[f"{kind}_lower"], row[f"{kind}_upper"]
+            cells.append(" to ".join(rounded(end, (upper - lower) / 4) for end in (lower, upper)))
+        table.add_row(line, *cells)
+    hidden = len(answer["predictions"]) - table.row_count
+    more = f"... and {hidden:,} more: pass --all or --csv.\n" * (hidden > 0)
+    return _under_verdict(answer, table, more + answer["note"])
+
+
+def _under_verdict(answer: Mapping[str, Any], table: Table, note: str) -> RenderableType:
+    words = Text(answer["verdict"], "bold green" if answer["trusted"] else "bold red")
+    warnings = warning_lines(answer["warnings"])
+    return Group(words, *warnings, "", table, "", Text(printable(note), "dim"))
 
 
 def plain(renderable: RenderableType) -> str:

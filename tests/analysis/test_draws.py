@@ -125,9 +125,10 @@ def test_repeated_draws_are_announced(result):
     assert json.loads(draws.attrs["warnings"])[0]["code"] == "repeated_draws"
 
 
-@pytest.mark.slow
+@pytest.mark.extras
 def test_arviz_takes_the_draws_and_sees_their_repeats(result):
-    arviz = pytest.importorskip("arviz")
+    import arviz
+
     table = arviz.summary(result.to_arviz())
     assert list(table.index) == ["x[left]", "x[right]", "k", "sum"]
     assert table["r_hat"].astype(float).max() < 1.01

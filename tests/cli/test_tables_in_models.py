@@ -126,6 +126,43 @@ def test_the_response_need_not_be_among_the_chosen_columns(run):
     assert model.names == ("beta[b]", "sigma2")
 
 
+SITES = ["south", "north", "far west", "north"] * 2
+
+
+@pytest.mark.parametrize("kind", ["horseshoe"])
+def test_repeated_words_become_indicators_against_the_first_level(run):
+    sites = pd.Series(SITES)
+    coded = FRAME.assign(**{"site=north": sites == "north", "site=south": sites == "south"})
+    _, expected = run(coded.to_csv(index=False))
+    words = FRAME.assign(site=sites)
+    for content, flags in [
+        (words.to_csv(index=False), []),
+        (words.to_csv(index=False) + "1,2,3,\n1,,3,east\n", ["--drop-missing"]),
+        (words, []),
+    ]:
+        outcome, model = run(content, *flags)
+        assert 'indicator for "north", "south", against "far west"' in outcome.stderr
+        assert_same(model, expected)
+
+
+@pytest.mark.parametrize("kind", ["horseshoe"])
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"site": list("abcdefgh")}, 'line 2, column "site": this is free text'),
+        ({"site": [*SITES[:7], "North"]}, '"North" and "north" may be one level or two'),
+        ({"site": [*SITES[:7], 3]}, 'line 2, column "site": "south" is not a number'),
+        ({"site": [*SITES[:7], "None"]}, 'line 9, column "site": "None" stands for a missing'),
+        ({"site": "north"}, '"site" is constant'),
+        ({"y": SITES}, 'line 2, column "y": "south" is not a number'),
+    ],
+)
+def test_words_that_are_no_category_are_refused(run, columns, words):
+    outcome, _ = run(FRAME.assign(**columns).to_csv(index=False))
+    assert outcome.exit_code == 2
+    assert words in outcome.stderr
+
+
 @pytest.mark.slow
 def test_awkward_names_reach_the_results_as_they_are(tmp_path):
     values = np.random.default_rng(3).normal(size=(30, 6))

@@ -19,7 +19,7 @@ def solve_batched(
     products: Floats, eta: Floats, xi: Floats, noise: Floats,
     log_determinant: Floats, squares: Floats, lost: Floats, beta: Floats,
 ) -> None:  # fmt: skip
-    """Fill the last four arrays, which are those of a `Ridge`.
+    """Fill the last four arrays, as `ridge.solve` has them.
 
     `products` is α [X y]'[X y], with b₀ added to its last entry. With D⁻¹ added too, its factor
     holds L in its first p rows, and then c = L⁻¹ αX'y and √r.

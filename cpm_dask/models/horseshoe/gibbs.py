@@ -1,158 +1,175 @@
-"""The tempered blocked Gibbs step: η, then ξ, σ² and β as one block. For one chain and for two."""
+"""The tempered blocked Gibbs step: η, then ξ, σ² and β as one block. For one chain and for two.
+
+`states` has one population, or two that are coupled row beside row. The whole loop over the steps
+is compiled. It hands back control after a bounded amount of work, so that it can be cancelled.
+"""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.horseshoe.local import couple_local, draw_local
-from cpm_dask.models.horseshoe.regression import BETA, LEVEL, LOG_XI, PRIOR_ROWS, SIGMA2, Regression
-from cpm_dask.models.horseshoe.ridge import RidgeSolver
-from cpm_dask.numerics.arrays import Floats, Integers
-from cpm_dask.numerics.compiler import compiled
-from cpm_dask.sampling.target import Particles
+from cpm_dask.models.horseshoe import ridge
+from cpm_dask.models.horseshoe.local import update_local
+from cpm_dask.models.horseshoe.regression import (
+    BETA,
+    LEVEL,
+    LOG_XI,
+    PRIOR_ROWS,
+    SIGMA2,
+    Regression,
+    cache_log_likelihood,
+)
+from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.cancellation import poll
+from cpm_dask.numerics.compiler import compiled, part_of_caller
 
+#: Between two polls for cancellation: some hundredths of a second.
+OPERATIONS_PER_POLL = 5 * 10**8
 _LOG_XI_STEP = 0.8
+_NO_HISTORY = np.empty((0, 0, 0))
 
 
-class _Noise(NamedTuple):
-    """The random numbers that two coupled chains share."""
-
-    log_uniform: Floats
-    normals: Floats
-    level: Floats
-
-
-class _Conditional(NamedTuple):
-    """New η and ξ, and given them σ² ~ IG(shape, scale) and β = mean + σ × deviation."""
-
-    eta: Floats
-    log_xi: Floats
-    scale: Floats
-    #: The mean and the deviation.
-    beta: Floats
-
-
-class GibbsKernel:
-    """Steps a block of particles in place."""
-
-    def __init__(self, regression: Regression) -> None:
-        self._regression, self._solver = regression, RidgeSolver(regression)
-
-    def step(self, rng: Generator, particles: Particles, temperature: float) -> None:
-        """Take one step."""
-        count, noise = len(particles), self._draw_noise(rng, len(particles))
-        eta = draw_local(rng, particles)
-        proposal = particles[:, LOG_XI] + _LOG_XI_STEP * rng.standard_normal(count)
-        conditional = self._update_xi(particles, eta, proposal, noise, temperature)
-        sigma2 = conditional.scale / rng.standard_gamma(self._shape(temperature), count)
-        self._finish(particles, conditional, sigma2, noise)
-
-    def coupled_step(
-        self, rng: Generator, first: Particles, second: Particles, temperature: float
-    ) -> None:
-        """Take one step in each chain, so that each row of one may meet that row of the other."""
-        noise = self._draw_noise(rng, len(first))
-        etas = couple_local(rng, first, second)
-        proposals = _couple_proposals(rng, first[:, LOG_XI], second[:, LOG_XI])
-        left = self._update_xi(first, etas[0], proposals[0], noise, temperature)
-        right = self._update_xi(second, etas[1], proposals[1], noise, temperature)
-        sigma2 = _couple_inverse_gammas(rng, self._shape(temperature), left.scale, right.scale)
-        self._finish(first, left, sigma2[0], noise)
-        self._finish(second, right, sigma2[1], noise)
-        # The rest follows from these three, but only a copy is sure to be equal to the last bit.
-        met = (etas[0] == etas[1]).all(axis=1) & (left.log_xi == right.log_xi)
-        met &= sigma2[0] == sigma2[1]
-        second[met] = first[met]
-
-    def _shape(self, temperature: float) -> float:
-        return (PRIOR_ROWS + temperature * self._regression.freedom) / 2
-
-    def _draw_noise(self, rng: Generator, count: int) -> _Noise:
-        normals = rng.standard_normal((count, self._solver.noise_size))
-        return _Noise(-rng.standard_exponential(count), normals, rng.standard_normal(count))
-
-    def _update_xi(
-        self, particles: Particles, eta: Floats, proposal: Floats, noise: _Noise, temperature: float
-    ) -> _Conditional:
-        """Accept or reject the proposed log ξ, given the new η, with β and σ² integrated out."""
-        log_xi = np.empty((len(particles), 2))
-        log_xi[:, 0], log_xi[:, 1] = particles[:, LOG_XI], proposal
-        ridge = self._solver.solve(temperature, eta, np.exp(log_xi), noise.normals)
-        chosen = _metropolis(
-            log_xi,
-            ridge.log_determinant,
-            ridge.squares,
-            self._shape(temperature),
-            noise.log_uniform,
-        )
-        beta = ridge.beta.reshape(-1, *ridge.beta.shape[2:]).take(chosen, axis=0)
-        return _Conditional(eta, log_xi.take(chosen), ridge.squares.take(chosen) / 2, beta)
-
-    def _finish(
-        self, particles: Particles, conditional: _Conditional, sigma2: Floats, noise: _Noise
-    ) -> None:
-        _write(
-            particles, conditional.eta, conditional.log_xi, conditional.beta, sigma2, noise.level
-        )
-        self._regression.cache_log_likelihood(particles)
-
-
-@compiled
-def _metropolis(
-    log_xi: Floats, log_determinant: Floats, squares: Floats, shape: float, log_uniform: Floats
-) -> Integers:
-    """For each row, the flat position of the proposal if it is accepted, or else of the old ξ."""
-    chosen = np.empty(len(log_xi), np.int64)
-    for i in range(len(log_xi)):
-        old, new = log_xi[i, 0], log_xi[i, 1]
-        log_ratio = (
-            0.5 * (log_determinant[i, 0] - log_determinant[i, 1])
-            + shape * math.log(squares[i, 0] / squares[i, 1])
-            + 0.5 * (new - old)
-            + math.log((1 + math.exp(old)) / (1 + math.exp(new)))
-        )
-        chosen[i] = 2 * i + (log_uniform[i] < log_ratio)
-    return chosen
-
-
-@compiled
-def _write(
-    particles: Particles, eta: Floats, log_xi: Floats, beta: Floats, sigma2: Floats, level: Floats
+def take_steps(
+    rng: Generator,
+    regression: Regression,
+    temperature: float,
+    states: Floats,
+    steps: int,
+    history: Floats = _NO_HISTORY,
 ) -> None:
-    count, p = eta.shape
-    for i in range(count):
-        particles[i, SIGMA2] = sigma2[i]
-        particles[i, LOG_XI] = log_xi[i]
-        particles[i, LEVEL] = level[i]
-        sigma = math.sqrt(sigma2[i])
-        for j in range(p):
-            particles[i, BETA + j] = beta[i, 0, j] + sigma * beta[i, 1, j]
-            particles[i, BETA + p + j] = eta[i, j]
-
-
-def _couple_proposals(rng: Generator, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """A maximal coupling of two random-walk proposals, by reflection."""
-    normals, gaps = rng.standard_normal(len(first)), (first - second) / _LOG_XI_STEP
-    meets = rng.standard_exponential(len(first)) >= gaps * (normals + gaps / 2)
-    proposal = first + _LOG_XI_STEP * normals
-    return proposal, np.where(meets, proposal, second - _LOG_XI_STEP * normals)
+    """Move `states` in place. `history` gets each chain's first row after each step."""
+    way, done = ridge.quickest_way(regression, states.shape[1]), 0
+    cost = states.shape[1] * regression.operations
+    while done < steps:
+        poll()
+        done = _take_steps(
+            rng, regression, way, float(temperature), states, history, done, steps, cost
+        )
 
 
 @compiled
-def _couple_inverse_gammas(rng: Generator, shape: float, firsts: Floats, seconds: Floats) -> Floats:
-    """A maximal coupling of two inverse gamma laws for each pair of scales, as two rows."""
-    draws = np.empty((2, len(firsts)))
-    for particle in range(len(firsts)):
-        first, second = firsts[particle], seconds[particle]
-        # At x, the second density over the first is exp(offset − slope / x).
-        offset, slope = shape * math.log(second / first), second - first
+def _take_steps(
+    rng: Generator, regression: Regression, way: int, temperature: float,
+    states: Floats, history: Floats, done: int, steps: int, cost: int,
+) -> int:  # fmt: skip
+    chains, count, width = states.shape
+    work = 0
+    while done < steps and work < OPERATIONS_PER_POLL:
+        are_together = count == 1 and _are_equal(states[0, 0], states[-1, 0], 0, width)
+        moving = states[: 1 if are_together else chains]
+        refactored = _step(rng, regression, way, temperature, moving)
+        work += len(moving) * cost + refactored * len(regression.triangle) * width**2
+        if chains == 2:
+            _join(states, are_together)
+        for chain in range(len(history)):
+            for column in range(width):
+                history[chain, done, column] = states[chain, 0, column]
+        done += 1
+    return done
+
+
+@part_of_caller
+def _step(
+    rng: Generator, regression: Regression, way: int, temperature: float, states: Floats
+) -> int:
+    """Returns the count of QR factors that it took."""
+    chains, count, width = states.shape
+    p, shape = (width - BETA) // 2, (PRIOR_ROWS + temperature * regression.freedom) / 2
+    eta, log_xi = update_local(rng, states), _propose_global(rng, states)
+    # Coupled chains share these.
+    noise, log_uniforms = np.empty((count, ridge.noise_size(regression, way))), np.empty(count)
+    for i in range(count):
+        log_uniforms[i], level = -rng.standard_exponential(), rng.standard_normal()
+        states[0, i, LEVEL] = states[-1, i, LEVEL] = level
+        for j in range(noise.shape[1]):
+            noise[i, j] = rng.standard_normal()
+    # Given the new η and ξ, σ² ~ IG(shape, scale) and β = mean + σ × deviation.
+    scales, deviations, refactored = np.empty((chains, count)), np.empty((chains, count, p)), 0
+    for chain in range(chains):
+        xi = np.empty((count, 2))
+        for i in range(count):
+            xi[i, 0], xi[i, 1] = math.exp(log_xi[chain, i, 0]), math.exp(log_xi[chain, i, 1])
+        solved = ridge.solve(regression, way, temperature, eta[chain], xi, noise)
+        refactored += solved.refactored
+        for i in range(count):
+            log_ratio = (  # Of the two values of log ξ, with β and σ² integrated out.
+                0.5 * (solved.log_determinant[i, 0] - solved.log_determinant[i, 1])
+                + shape * math.log(solved.squares[i, 0] / solved.squares[i, 1])
+                + 0.5 * (log_xi[chain, i, 1] - log_xi[chain, i, 0])
+                + math.log((1 + xi[i, 0]) / (1 + xi[i, 1]))
+            )
+            choice = int(log_uniforms[i] < log_ratio)
+            states[chain, i, LOG_XI] = log_xi[chain, i, choice]
+            scales[chain, i] = solved.squares[i, choice] / 2
+            for j in range(p):
+                states[chain, i, BETA + j] = solved.beta[i, choice, 0, j]
+                states[chain, i, BETA + p + j] = eta[chain, i, j]
+                deviations[chain, i, j] = solved.beta[i, choice, 1, j]
+    sigma2 = _inverse_gammas(rng, shape, scales)
+    for chain in range(chains):
+        for i in range(count):
+            states[chain, i, SIGMA2], sigma = sigma2[chain, i], math.sqrt(sigma2[chain, i])
+            for j in range(p):
+                states[chain, i, BETA + j] += sigma * deviations[chain, i, j]
+        cache_log_likelihood(states[chain], regression)
+    return refactored
+
+
+@part_of_caller
+def _are_equal(first: Floats, second: Floats, start: int, stop: int) -> bool:
+    """Whether two particles agree in some columns."""
+    while start < stop and first[start] == second[start]:
+        start += 1
+    return start == stop
+
+
+@part_of_caller
+def _join(states: Floats, were_together: bool) -> None:
+    """Copy each row that has just met.
+
+    The rest follows from σ², ξ and η, but only a copy is sure to be equal to the last bit.
+    """
+    _, count, width = states.shape
+    for i in range(count):
+        first, second = states[0, i], states[1, i]
+        if were_together or (
+            _are_equal(first, second, SIGMA2, BETA)
+            and _are_equal(first, second, (BETA + width) // 2, width)
+        ):
+            for column in range(width):
+                second[column] = first[column]
+
+
+@part_of_caller
+def _propose_global(rng: Generator, states: Floats) -> Floats:
+    """Each log ξ and a random-walk proposal. Two are coupled maximally, by reflection."""
+    chains, count, _ = states.shape
+    log_xi = np.empty((chains, count, 2))
+    for i in range(count):
+        normal, first, second = rng.standard_normal(), states[0, i, LOG_XI], states[-1, i, LOG_XI]
+        log_xi[0, i, 0], log_xi[-1, i, 0] = first, second
+        log_xi[0, i, 1] = log_xi[-1, i, 1] = first + _LOG_XI_STEP * normal
+        gap = (first - second) / _LOG_XI_STEP
+        if chains == 2 and rng.standard_exponential() < gap * (normal + gap / 2):
+            log_xi[1, i, 1] = second - _LOG_XI_STEP * normal
+    return log_xi
+
+
+@part_of_caller
+def _inverse_gammas(rng: Generator, shape: float, scales: Floats) -> Floats:
+    """A draw for each scale. Two chains' are coupled maximally."""
+    draws = np.empty(scales.shape)
+    for i in range(scales.shape[1]):
+        first, second = scales[0, i], scales[-1, i]
         draw = other = first / rng.standard_gamma(shape)
-        if rng.random() > math.exp(offset - slope / draw):
-            while True:
-                other = second / rng.standard_gamma(shape)
-                if rng.random() > math.exp(slope / other - offset):
-                    break
-        draws[0, particle], draws[1, particle] = draw, other
+        if len(scales) == 2:
+            # At x, the second density over the first is exp(offset − slope / x).
+            offset, slope = shape * math.log(second / first), second - first
+            if rng.random() > math.exp(offset - slope / draw):
+                while True:
+                    other = second / rng.standard_gamma(shape)
+                    if rng.random() > math.exp(slope / other - offset):
+                        break
+        draws[0, i], draws[-1, i] = draw, other
     return draws

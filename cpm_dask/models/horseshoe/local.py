@@ -9,38 +9,37 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.horseshoe.regression import BETA, LOG_XI, SIGMA2, etas
+from cpm_dask.models.horseshoe.regression import BETA, LOG_XI, SIGMA2
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.numerics.compiler import compiled
-from cpm_dask.sampling.target import Particles
+from cpm_dask.numerics.compiler import compiled, part_of_caller
 
 #: The two-scale coupling tries to meet once the chance that all η_j do is at least this.
 _CLOSE = 0.5
 
 
-def draw_local(rng: Generator, particles: Particles) -> Floats:
-    """New η for each particle."""
-    eta = etas(particles).copy()
-    _draw(_rates(particles), eta, rng.random(eta.shape), rng.standard_exponential(eta.shape))
+@part_of_caller
+def update_local(rng: Generator, states: Floats) -> Floats:
+    """New η for one population, or for two under the two-scale coupling.
+
+    That coupling draws the chains close with common numbers, and then they try to meet.
+    """
+    chains, count, width = states.shape
+    p = (width - BETA) // 2
+    rates, eta = np.empty((chains, count, p)), np.empty((chains, count, p))
+    for chain in range(chains):
+        for i in range(count):
+            factor = 0.5 * math.exp(states[chain, i, LOG_XI]) / states[chain, i, SIGMA2]
+            for j in range(p):
+                rates[chain, i, j] = factor * states[chain, i, BETA + j] ** 2
+                eta[chain, i, j] = states[chain, i, BETA + p + j]
+    if chains == 2:
+        _couple(rng, rates, eta)
+        return eta
+    for i in range(count):
+        for j in range(p):
+            bound = _bound(eta[0, i, j], rng.random())
+            eta[0, i, j] = _draw(rates[0, i, j], bound, rng.standard_exponential())
     return eta
-
-
-def couple_local(rng: Generator, first: Particles, second: Particles) -> tuple[Floats, Floats]:
-    """The two-scale coupling: common numbers draw the chains close, and then they try to meet."""
-    both = np.array([etas(first), etas(second)])
-    _couple(rng, np.array([_rates(first), _rates(second)]), both)
-    return both[0], both[1]
-
-
-@compiled
-def _rates(particles: Particles) -> Floats:
-    rates = np.empty((len(particles), (particles.shape[1] - BETA) // 2))
-    for particle in range(len(particles)):
-        factor = 0.5 * math.exp(particles[particle, LOG_XI]) / particles[particle, SIGMA2]
-        for j in range(rates.shape[1]):
-            beta = particles[particle, BETA + j]
-            rates[particle, j] = factor * beta * beta
-    return rates
 
 
 @compiled
@@ -69,19 +68,15 @@ def _density(eta: float, rate: float, bound: float) -> float:
 
 
 @compiled
-def _draw(rates: Floats, eta: Floats, uniforms: Floats, exponentials: Floats) -> None:
-    for particle in range(len(eta)):
-        for j in range(eta.shape[1]):
-            rate, exponential = rates[particle, j], exponentials[particle, j]
-            bound = _bound(eta[particle, j], uniforms[particle, j])
-            # An exponential has no memory, so its remainder after division by mT is one cut off
-            # there. That needs no logarithm, but keeps too few digits if mT is small.
-            width = rate * bound
-            remainder = exponential - width * np.floor(exponential / width)
-            if width > 1e-4 and remainder > 0.0:
-                eta[particle, j] = remainder / rate
-            else:
-                eta[particle, j] = _quantile(rate, bound, math.exp(-exponential))
+def _draw(rate: float, bound: float, exponential: float) -> float:
+    """A draw from P(m, T)."""
+    # An exponential has no memory, so its remainder after division by mT is one cut off there.
+    # That needs no logarithm, but keeps too few digits if mT is small.
+    width = rate * bound
+    remainder = exponential - width * float(np.floor(exponential / width))
+    if width > 1e-4 and remainder > 0.0:
+        return remainder / rate
+    return _quantile(rate, bound, math.exp(-exponential))
 
 
 @compiled

@@ -1,6 +1,6 @@
 """The horseshoe regression of one column of a table on the others."""
 
-from collections.abc import Iterator
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,26 +8,30 @@ from numpy.random import Generator
 
 from cpm_dask import tables
 from cpm_dask.errors import InputError
-from cpm_dask.models.horseshoe.gibbs import GibbsKernel
+from cpm_dask.models.horseshoe.gibbs import OPERATIONS_PER_POLL, take_steps
 from cpm_dask.models.horseshoe.regression import LEVEL, SIGMA2, Regression, betas
-from cpm_dask.numerics import cancellation
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.data_digest import data_digest
 from cpm_dask.sampling.target import Defaults, Particles, Stage, Target
+from cpm_dask.tables.categories import coding_notice, find_levels, with_indicators
+from cpm_dask.tables.table import as_frame
 
 #: No value may be larger, so that products of squares and heavy-tailed draws stay finite.
 MAX_MAGNITUDE = 1e50
 
 _FEWEST_DEGREES = 3  # With fewer, σ² has no posterior variance, and its estimate no error bar.
 _BLOCK_PARTICLES = 512
-_BLOCK_OPERATIONS = 10**8
+#: A sound run of sweeps took 300 to 2,000 times min(n, p)² moves, on simulated tables from 30 × 60
+#: to 500 × 80. A table that needs less than `_QUICK_SECONDS` gets sweeps under any budget.
+_MOVES_PER_SQUARED_RANK, _OPERATIONS_A_SECOND, _QUICK_SECONDS = 500, 1e10, 10.0
 
 
 class Horseshoe(Target):
     """Sparse linear regression with a horseshoe prior on the coefficients.
 
     Args:
-        table: A DataFrame or an array, with a row for each observation.
+        table: A DataFrame or an array, with a row for each observation. A pandas category, or a
+            column of a few repeated words, becomes indicators against its first level.
         response: The name or the position of the column to explain. Or its values, and then every
             column of `table` is a predictor.
         transform: "standardize" or "center" fit an intercept, put the prior on the transformed
@@ -38,7 +42,15 @@ class Horseshoe(Target):
     """
 
     def __init__(self, table: Any, response: Any = "y", *, transform: str = "standardize") -> None:
-        data = _with_response_last(table, response)
+        frame = as_frame(table)
+        self._inputs = list(map(str, frame.columns))
+        position = _position_of(self._inputs, response)
+        self._categories = find_levels(frame, position)
+        data = tables.as_table(with_indicators(frame, self._categories))
+        if position is None:
+            data = _with_response_beside(data, table, response)
+        else:
+            data = _with_response_last(data, self._inputs.pop(position))
         self._has_intercept = transform != "none"
         self._rows, self._transform, self._columns = len(data.values), transform, data.names
         _refuse_unusable(data, self._has_intercept)
@@ -48,9 +60,10 @@ class Horseshoe(Target):
         # A flat prior on the intercept integrates to centred columns and one row fewer.
         freedom = self._rows - self._has_intercept
         self._regression = Regression.of(values, freedom, unit=self._scale[-1])
-        self._kernel = GibbsKernel(self._regression)
         self.names = (*(f"beta[{name}]" for name in data.names[:-1]), "sigma2")
         self.names += ("intercept",) * self._has_intercept
+        for name, levels in self._categories.items():
+            warnings.warn(coding_notice(name, levels), stacklevel=2)
 
     def __repr__(self) -> str:
         return (
@@ -72,7 +85,7 @@ class Horseshoe(Target):
             "dims": {"beta": ["predictor"]},
             "coords": {"predictor": list(self._columns[:-1])},
             "observed": self._observed,
-        }
+        } | ({"columns": self._inputs, "categories": self._categories} if self._categories else {})
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         """Draw independent particles from the prior."""
@@ -80,15 +93,23 @@ class Horseshoe(Target):
 
     def move(self, rng: Generator, particles: Particles, stage: Stage) -> None:
         """Take blocked Gibbs steps."""
-        for block in self._blocks(len(particles), stage.steps):
-            self._kernel.step(rng, particles[block], stage.temperature)
+        self._move(rng, [particles], stage)
 
     def coupled_move(
         self, rng: Generator, first: Particles, second: Particles, stage: Stage
     ) -> None:
         """Take blocked Gibbs steps under the two-scale coupling."""
-        for block in self._blocks(len(first), stage.steps):
-            self._kernel.coupled_step(rng, first[block], second[block], stage.temperature)
+        self._move(rng, [first, second], stage)
+
+    def draw_starts(self, rng: Generator, count: int) -> Particles:
+        """`RunsChains`."""
+        return self._regression.draw_starts(rng, count)
+
+    def run_chains(self, rng: Generator, starts: Particles, steps: int) -> Floats:
+        """`RunsChains`."""
+        history = np.empty((len(starts), steps, starts.shape[1]))
+        take_steps(rng, self._regression, 1.0, starts[:, None].copy(), steps, history)
+        return history
 
     def statistics(self, particles: Particles) -> Floats:
         """β, σ² and the intercept, on the table's own scale."""
@@ -114,6 +135,21 @@ class Horseshoe(Target):
         return usual._replace(
             adapt_particles=usual.adapt_particles // divisor,
             particles=(max(32, fewest // divisor), most // divisor),
+            block_steps=int(np.clip(self._regression.predictors // 64, 16, 32)),
+        )
+
+    def direct_method(self, seconds: float) -> tuple[str, str] | None:
+        """`ChoosesMethod`. The guess is on the low side, so that sweeps keep their chance."""
+        rank = min(self._rows, self._regression.predictors)
+        needed = (
+            _MOVES_PER_SQUARED_RANK * rank**2 * self._regression.operations / _OPERATIONS_A_SECOND
+        )
+        if needed <= max(seconds, _QUICK_SECONDS):
+            return None
+        return "two-scale", (
+            f'The method "two-scale" was chosen for {self._rows:,} rows and '
+            f'{self._regression.predictors:,} predictors. For an evidence, give method "particle", '
+            f"which needs at least {needed / 60:,.{int(needed < 120)}f} minutes of one core."
         )
 
     def direct_coupling(self, method: str) -> Target:
@@ -125,17 +161,18 @@ class Horseshoe(Target):
             )
         return self
 
-    def _blocks(self, count: int, steps: int) -> Iterator[slice]:
-        """A slice of rows for each step, small enough to fit the cache and to cancel promptly."""
-        size = min(_BLOCK_OPERATIONS // self._regression.operations + 1, _BLOCK_PARTICLES)
-        for start in range(0, count, size):
-            for _ in range(steps):
-                cancellation.poll()
-                yield slice(start, start + size)
+    def _move(self, rng: Generator, populations: list[Particles], stage: Stage) -> None:
+        """A block of rows at a time, small enough to fit the cache and to cancel promptly."""
+        size = min(OPERATIONS_PER_POLL // self._regression.operations + 1, _BLOCK_PARTICLES)
+        for start in range(0, len(populations[0]), size):
+            states = np.array([particles[start : start + size] for particles in populations])
+            take_steps(rng, self._regression, stage.temperature, states, stage.steps)
+            for particles, moved in zip(populations, states, strict=True):
+                particles[start : start + size] = moved
 
 
-def _with_response_last(table: Any, response: Any) -> tables.Table:
-    values, names = tables.as_table(table)
+def _position_of(names: list[str], response: Any) -> int | None:
+    """The response's column, or None if it is given by its values."""
     if isinstance(response, str):
         position = tables.find_column(names, response)
     elif isinstance(response, int | np.integer):
@@ -143,9 +180,15 @@ def _with_response_last(table: Any, response: Any) -> tables.Table:
             raise InputError(f"There is no column {response}: the table has {len(names)}.")
         position = int(response) % len(names)
     else:
-        return _with_response_beside(tables.Table(values, names), table, response)
+        return None
     if len(names) == 1:
         raise InputError(f"The table has no predictor beside {tables.quote(names[0])}.")
+    return position
+
+
+def _with_response_last(table: tables.Table, response: str) -> tables.Table:
+    values, names = table
+    position = names.index(response)
     order = [*range(position), *range(position + 1, len(names)), position]
     return tables.Table(values.take(order, axis=1), tuple(names[j] for j in order))
 

@@ -17,6 +17,9 @@ PRIOR_SQUARES = 2.0
 #: A particle's columns. The p values of β start at BETA, and those of η follow. LEVEL is a standard
 #: normal, from which the statistics make the intercept that the sampler integrates out.
 SIGMA2, LOG_XI, LEVEL, BETA = 1, 2, 3, 4
+#: Up to this many predictors, a population's Cholesky factors are made side by side.
+MOST_BATCHED = 128
+_OPERATIONS_OF_A_DRAW = 2000
 
 
 def betas(particles: Particles) -> Floats:
@@ -34,6 +37,8 @@ class Regression(NamedTuple):
 
     #: R in [X y] = QR. Residuals from it do not cancel, as those from X'X do in a close fit.
     triangle: Floats
+    #: R'R, unless there are both many predictors and fewer rows.
+    products: Floats
     #: n, less one if the intercept is integrated out.
     freedom: int
     #: The response's unit, which puts the likelihood on the original scale.
@@ -43,7 +48,9 @@ class Regression(NamedTuple):
     def of(cls, values: Floats, freedom: int, unit: float = 1.0) -> "Regression":
         """Reduce the matrix [X y]."""
         triangle = np.ascontiguousarray(np.linalg.qr(values, mode="r"), dtype=np.float64)
-        return cls(triangle, freedom, float(unit))
+        is_wide = triangle.shape[1] - 1 > max(len(triangle), MOST_BATCHED)
+        products = np.empty((0, 0)) if is_wide else triangle.T @ triangle
+        return cls(triangle, products, freedom, float(unit))
 
     @property
     def predictors(self) -> int:
@@ -53,7 +60,7 @@ class Regression(NamedTuple):
     @property
     def operations(self) -> int:
         """The order of a Gibbs step's cost."""
-        return len(self.triangle) ** 2 * self.predictors
+        return (len(self.triangle) ** 2 + _OPERATIONS_OF_A_DRAW) * self.predictors
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         """Independent particles from the prior, with their log-likelihoods."""
@@ -64,12 +71,17 @@ class Regression(NamedTuple):
         particles[:, LOG_XI], particles[:, LEVEL] = np.log(xi), rng.standard_normal(count)
         etas(particles)[:] = eta
         betas(particles)[:] = np.sqrt((sigma2 / xi)[:, None] / eta) * rng.standard_normal(shape)
-        self.cache_log_likelihood(particles)
+        cache_log_likelihood(particles, self)
         return particles
 
-    def cache_log_likelihood(self, particles: Particles) -> None:
-        """Bring the cached log-likelihoods up to date with β and σ²."""
-        _cache_log_likelihood(particles, self.triangle, self.freedom, self.unit)
+    def draw_starts(self, rng: Generator, count: int) -> Particles:
+        """Starts for plain chains, from dense to very sparse, without the prior's far tails."""
+        particles, p = self.draw_prior(rng, count), self.predictors
+        particles[:, SIGMA2], etas(particles)[:] = 1.0, 1.0
+        particles[:, LOG_XI] = log_xi = rng.uniform(0, 2 + 2 * math.log(p), count)
+        betas(particles)[:] = np.exp(-log_xi / 2)[:, None] * rng.standard_normal((count, p))
+        cache_log_likelihood(particles, self)
+        return particles
 
 
 def _squared_cauchy(rng: Generator, shape: tuple[int, ...]) -> Floats:
@@ -77,9 +89,9 @@ def _squared_cauchy(rng: Generator, shape: tuple[int, ...]) -> Floats:
 
 
 @compiled_fast
-def _cache_log_likelihood(
-    particles: Particles, triangle: Floats, freedom: int, unit: float
-) -> None:
+def cache_log_likelihood(particles: Particles, regression: Regression) -> None:
+    """Bring the cached log-likelihoods up to date with β and σ²."""
+    triangle, _, freedom, unit = regression
     p = triangle.shape[1] - 1
     for particle in range(len(particles)):
         squares, sigma2 = 0.0, particles[particle, SIGMA2]

@@ -104,7 +104,7 @@ class Description(NamedTuple):
             "dims": dims,
             "coords": {dim: list(map(_json_value, values)) for dim, values in coords.items()},
             "coord_dtypes": {
-                dim: "datetime64[ns]"
+                dim: "datetime64[us]"  # ArviZ cannot plot nanoseconds.
                 for dim, values in coords.items()
                 if all(map(_is_time, values))
             },

@@ -24,10 +24,11 @@ from cpm_dask.sampling.adaptation.timing import Cost, longest_pair
 from cpm_dask.sampling.adaptation.unmet_pilot import doubts_about_meeting
 from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.target import RunsChains
 from cpm_dask.settings import MAX_PAIRS, MAX_STEPS, Settings
 
 _AIMED_PER_LANE = 30
-_LONGEST = 2000
+_LONGEST, _TRACE_VALUES = 2000, 2**18
 _MOST_THINNING = 16
 #: PIMH's sweeps run side by side, and fewer particles than this cost much what this many do.
 _SMALLEST_BATCH = 1024
@@ -98,6 +99,8 @@ def size_pairs(
 def _observe_delays(spec: Spec, cost: Cost, effort: Effort) -> tuple[Spec, Cost, Floats]:
     """τ − L in pilot pairs. A pair that is cut short counts as twice the steps it had."""
     pairs, steps = TRIALS, PILOT_STEPS
+    if spec.schedule.method != "particle" and isinstance(spec.target, RunsChains):
+        steps = min(steps, 4 * steps // spec.schedule.final_steps)  # Each is a block of many.
     # A first pair shows what a step costs outside the adaptation's large arrays.
     (report,) = run_round(effort, [spec.but(length=4, max_steps=4)], 1, runs_pairs=True)
     cost = Cost(*[report.seconds / (5 * spec.schedule.moves_per_step)] * 2)
@@ -123,7 +126,8 @@ def _fill_time(
     spare = steps / (4 * length + 1)
     if spare > 1 and schedule.method != "particle":
         if given.adapt_correlation is None:  # Thin, so that traces stay short.
-            schedule = schedule.with_more_steps(min(_MOST_THINNING, math.ceil(steps / _LONGEST)))
+            longest = min(_LONGEST, max(_TRACE_VALUES // len(spec.statistics.names), length))
+            schedule = schedule.with_more_steps(min(_MOST_THINNING, math.ceil(steps / longest)))
             steps /= schedule.step_factor
     elif spare > 1 and given.particles is None:
         most = spec.target.defaults().particles[1]

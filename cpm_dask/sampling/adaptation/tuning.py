@@ -22,6 +22,7 @@ from cpm_dask.sampling.adaptation.confirmation import Candidate, confirm
 from cpm_dask.sampling.adaptation.effort import Effort, accounting
 from cpm_dask.sampling.adaptation.executor import Executor, LocalExecutor
 from cpm_dask.sampling.adaptation.pair_size import size_pairs
+from cpm_dask.sampling.adaptation.plain_chains import run_plain_chains
 from cpm_dask.sampling.adaptation.tempering import (
     FEWEST_PARTICLES,
     MOST_STEPS,
@@ -37,7 +38,9 @@ from cpm_dask.sampling.target import (
     ChecksPosterior,
     FitsReference,
     ReferenceFit,
+    RunsChains,
     Target,
+    choose_method,
     require_settings_fit,
     require_target,
     target_for_method,
@@ -69,7 +72,8 @@ def adapt(model: Target, **settings: Unpack[Options]) -> Spec:
 
     Takes the settings of `estimate`. Give the spec to `run_pair`.
     """
-    given, target = Settings.parse(settings), require_target(model)
+    target = require_target(model)
+    given, _ = choose_method(target, settings, None)
     with one_blas_thread():
         return tune(target, given, None, LocalExecutor(target))
 
@@ -119,6 +123,11 @@ def _first_candidate(
     if isinstance(model, FitsReference) and fit and (fit.is_better or given.reference == "fitted"):
         reference, target = fit.reference, model.with_reference(fit.reference)
     choices, seconds = choices_for(target, given), math.inf
+    is_open = given.adapt_ess is None and given.adapt_correlation is None
+    if given.method != "particle" and isinstance(target, RunsChains) and is_open:
+        run = run_plain_chains(target, choices, given.seed, effort)
+        cost = Cost(run.seconds_per_move, run.seconds_per_move)
+        return Candidate(first_spec(rng, target, given, choices, run), cost, is_accepted=True)
     if effort.has_budget and given.adapt_particles is None:
         share = min(0.4, 1.6 - effort.used) if reference is not None else max(1 - effort.used, 0.4)
         share = max(share, 0.2)

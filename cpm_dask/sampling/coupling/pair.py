@@ -74,7 +74,7 @@ class Chains:
         self._kernel: CoupledKernel = (
             ParticleKernel(spec, key, cache, self._thinning if keeps_points else None)
             if schedule.method == "particle"
-            else DirectKernel(spec)
+            else DirectKernel(spec, self._thinning)
         )
 
     @property

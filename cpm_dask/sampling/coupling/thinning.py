@@ -19,6 +19,7 @@ from cpm_dask.sampling.log_weights import normalise
 from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.smc.sweep import final_rounds
 from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.target import RunsChains
 from cpm_dask.settings import MAX_PAIRS
 
 #: A pair keeps this many points, unless so many pairs of them would take more or less room than
@@ -131,6 +132,8 @@ def _averaged_states(schedule: Schedule) -> int:
 
 
 def _particles_of_a_state(spec: Spec) -> int:
+    if spec.schedule.method != "particle" and isinstance(spec.target, RunsChains):
+        return spec.final_stage.steps
     return spec.schedule.particles * final_rounds(spec)
 
 

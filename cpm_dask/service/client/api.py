@@ -11,9 +11,9 @@ from distributed import Client
 
 from cpm_dask.errors import InputError, TrustWarning
 from cpm_dask.sampling.fingerprint import fingerprint
-from cpm_dask.sampling.target import Target, require_settings_fit, require_target
+from cpm_dask.sampling.target import Target, choose_method, require_settings_fit, require_target
 from cpm_dask.service.client.connection import Connection
-from cpm_dask.service.client.local_cluster import start_cluster, stop_cluster
+from cpm_dask.service.client.local_cluster import local_workers, start_cluster, stop_cluster
 from cpm_dask.service.client.run import Run
 from cpm_dask.service.messages import Limits, NewRun, Request, unknown_run
 from cpm_dask.service.pickling import pack
@@ -59,16 +59,20 @@ def submit(
         dashboard_address: Its dashboard's HOST:PORT. Default: 127.0.0.1:8787, or any free port.
         **settings: `seed`, `particles`, `burn_in` and the others. What is not given is tuned.
     """
-    given, goal = Settings.parse(settings), Goal.parse(budget, pairs, target_mcse)
+    Settings.parse(settings)  # A mistake in them is found before the model is tried.
+    goal = Goal.parse(budget, pairs, target_mcse)
     if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise InputError(f"name must be a line of text, not {name!r}.")
     location = None if store is None else Location(store, storage_options)
     if location is not None and location.is_local and client is None:
         refuse_occupied(location)
     target = require_target(model)
+    seconds = goal.budget and goal.budget * _cores(client, workers, dashboard_address)
+    given, reason = choose_method(target, settings, seconds)
     require_settings_fit(target, given)
+    description = target.describe() | ({"no_evidence": reason} if reason else {})
     expected = fingerprint(target)  # Of the user's own object, which pickling has yet to touch.
-    new = NewRun(name, pickle.dumps((pack(target), expected)), target.describe(), given)
+    new = NewRun(name, pickle.dumps((pack(target), expected)), description, given)
     return _start(location, goal, new, client, workers, dashboard_address)
 
 
@@ -168,6 +172,15 @@ def _current_client() -> Client | None:
     except ValueError:
         return None
     return client
+
+
+def _cores(client: Client | None, workers: int | None, dashboard_address: str | None) -> int:
+    """The threads that a run can count on just now. A cluster with none may yet grow."""
+    if client is None and workers is None and dashboard_address is None:
+        client = _current_client()
+    if client is not None:
+        return max(sum(Connection(client).client.nthreads().values()), 1)
+    return local_workers(workers)
 
 
 def _start(

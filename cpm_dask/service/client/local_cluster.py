@@ -79,9 +79,14 @@ def _main_hidden() -> Iterator[None]:
             _hidden.clear()
 
 
+def local_workers(workers: int | None) -> int:
+    """The size of a cluster on this machine."""
+    return CPU_COUNT if workers is None else whole_number("workers", workers, 1, 1024)
+
+
 def start_cluster(workers: int | None, dashboard_address: str | None) -> Client:
     """A client of a new local cluster, by default with a worker for each core."""
-    count = CPU_COUNT if workers is None else whole_number("workers", workers, 1, 1024)
+    count = local_workers(workers)
     host, _, port = str(dashboard_address or _DEFAULT_DASHBOARD).rpartition(":")
     if not port.isdigit() or int(port) > 65535:
         raise InputError(f"The dashboard address must be HOST:PORT, not {dashboard_address!r}.")

@@ -61,5 +61,6 @@ class Temperatures:
             f"way of {count} temperature{'' if count == 1 else 's'}."
         )
         if state.requested.method != "particle":
-            note += " Only the adaptation used them: this run couples its chains directly."
+            start = f"{note} Only the adaptation used them: this" if count else "This"
+            note = f"{start} run couples its chains directly."
         self._caption.show(note)

@@ -68,7 +68,7 @@ def test_the_intercept_and_the_original_scale_are_right_in_mean_and_spread(trans
 
 @pytest.mark.slow
 def test_chains_settle_at_the_posterior_with_the_step_for_wide_tables(monkeypatch):
-    monkeypatch.setattr(ridge, "_MOST_BATCHED", 0)
+    monkeypatch.setattr(ridge, "MOST_BATCHED", 0)
     x, y = small_problem(rows=6, predictors=8)
     model = Horseshoe(x, y, transform="none")
     particles = settled(model, np.random.default_rng(5), 1000, steps=60)
@@ -128,6 +128,18 @@ def test_the_far_tails_of_the_prior_stay_finite(shape, temperature):
         model.coupled_move(rng, first, second, Stage(temperature, 1))
     assert np.isfinite([first, second]).all()
     assert (etas(first) > 0).all()
+
+
+@pytest.mark.parametrize("chains", [1, 2])
+def test_polling_for_cancellation_changes_no_bit(chains):
+    model = Horseshoe(*small_problem())
+    starts = model.draw_starts(np.random.default_rng(1), chains)
+    whole = model.run_chains(np.random.default_rng(2), starts, 300)
+    np.testing.assert_array_equal(whole[0, -1], whole[-1, -1])
+    rng, steps = np.random.default_rng(2), [starts[:, None]]
+    for _ in range(300):
+        steps.append(model.run_chains(rng, steps[-1][:, 0], 1))
+    np.testing.assert_array_equal(np.concatenate(steps[1:], axis=1), whole)
 
 
 def test_a_long_move_can_be_cancelled():

@@ -11,10 +11,9 @@ def law(rate, bound):
 
 @pytest.mark.parametrize("rate", [0.0, 1e-15, 1e-5, 1e-4, 0.7, 1e12])
 def test_a_draw_is_an_exponential_cut_off_at_the_slice(rate):
-    rng, shape = np.random.default_rng(1), (20_000, 1)
-    eta = np.full(shape, 1.0)
-    local._draw(np.full(shape, rate), eta, np.full(shape, 0.5), rng.standard_exponential(shape))
-    assert stats.kstest(eta[:, 0], law(rate, (1 + 1.0) / 0.5 - 1).cdf).pvalue > 1e-4
+    bound, exponentials = local._bound(1.0, 0.5), np.random.default_rng(1).exponential(size=20_000)
+    eta = [local._draw(rate, bound, exponential) for exponential in exponentials]
+    assert stats.kstest(eta, law(rate, (1 + 1.0) / 0.5 - 1).cdf).pvalue > 1e-4
     assert local._quantile(rate, 3.0, 0.3) == pytest.approx(law(rate, 3.0).ppf(0.3), rel=1e-9)
 
 

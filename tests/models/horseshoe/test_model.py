@@ -7,11 +7,13 @@ import pytest
 
 import cpm_dask as cpm
 from cpm_dask.models import Horseshoe
+from cpm_dask.sampling.target import choose_method
 from tests.models.horseshoe.oracle import posterior, small_problem
 from tests.statistical import (
     ROOT,
     assert_estimates,
     assert_evidence,
+    assert_mean,
     reference,
     run_pairs,
     z_score,
@@ -36,12 +38,12 @@ def assert_posterior(model, truth, count=100):
     ("name", "count", "settings"),
     [
         ("diabetes", 60, {"particles": 64, "burn_in": 1, "length": 5, "lag": 1}),
-        ("diabetes", 40, {"method": "two-scale", "burn_in": 50, "length": 150, "lag": 50}),
+        ("diabetes", 40, {"method": "two-scale", "burn_in": 4, "length": 12, "lag": 4}),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
                 ("horseshoe", 40, {"particles": 128, "burn_in": 2, "length": 4, "lag": 2}),
-                ("horseshoe", 40, {"method": "two-scale", "burn_in": 80, "length": 400, "lag": 80}),
+                ("horseshoe", 40, {"method": "two-scale", "burn_in": 6, "length": 30, "lag": 6}),
                 (
                     "horseshoe",
                     40,
@@ -92,8 +94,11 @@ def test_the_two_scale_coupling_has_no_bias_from_a_wrong_start():
     spec.posterior_draws[:] = cpm.adapt(
         wrong, particles=8, burn_in=0, length=0, lag=1, **QUICK
     ).posterior_draws
-    pairs = [cpm.run_pair(spec, index) for index in range(500)]
+    spec = spec.but(final_steps=3, points=4)  # Each state is a block, which is then thinned.
+    pairs = [cpm.run_pair(spec, index) for index in range(2000)]
     assert_estimates(pairs, {name: truth[name] for name in model.names})
+    thinned = [pair.points[:, 0] @ pair.points[:, 1] for pair in pairs]
+    assert_mean(thinned, truth["beta[0]"]["mean"], truth["beta[0]"]["se"])
     assert abs(z_score([pair.trace[0, 0, 1] for pair in pairs], truth["beta[0]"]["mean"])) > 20
 
 
@@ -148,6 +153,36 @@ def test_the_model_names_and_describes_itself():
             "parameters": {"beta": [3], "sigma2": [], "intercept": []},
         }.items()
     )
+
+
+def test_a_pandas_category_keeps_its_own_order_of_levels():
+    dose = pd.Categorical([2, 10, 1] * 4, categories=[10, 5, 2, 1])
+    with pytest.warns(UserWarning, match='"dose" is categorical.*against "10"'):
+        model = Horseshoe(FRAME.assign(dose=dose), 1)
+    coded = Horseshoe(FRAME.assign(**{"dose=2": dose == 2, "dose=1": dose == 1}))
+    assert model.names == coded.names
+    np.testing.assert_array_equal(draws(model), draws(coded))
+    with pytest.raises(cpm.InputError, match='"note": this is free text'):
+        Horseshoe(FRAME.assign(note=list("abcdefghijkl")))
+
+
+@pytest.mark.parametrize(
+    ("shape", "settings", "seconds", "method"),
+    [
+        ((442, 10), {}, 0.1, "particle"),
+        ((200, 50), {}, 60, "particle"),
+        ((100, 100), {}, None, "particle"),
+        ((100, 100), {}, 60, "two-scale"),
+        ((100, 500), {"burn_in": 3, "particles": None}, None, "two-scale"),
+        ((100, 500), {}, 36_000, "particle"),
+        ((100, 500), {"method": "particle"}, 60, "particle"),
+        ((100, 500), {"particles": 64}, 60, "particle"),
+    ],
+)
+def test_the_method_suits_the_table_unless_sweeps_are_asked_for(shape, settings, seconds, method):
+    given, reason = choose_method(Horseshoe(*small_problem(*shape)), settings, seconds)
+    assert given.method == method
+    assert ('For an evidence, give method "particle"' in reason) == (method == "two-scale")
 
 
 def test_the_quantile_transform_sees_only_ranks():

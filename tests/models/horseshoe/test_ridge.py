@@ -1,4 +1,6 @@
 from fractions import Fraction
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,14 +8,16 @@ import pytest
 from cpm_dask.models.horseshoe import ridge
 from cpm_dask.models.horseshoe.regression import Regression
 
-WAYS = {"slots": {}, "lapack": {"_MOST_BATCHED": 0}, "qr": {"_MOST_LOST": 0.0}}
 
+@pytest.fixture(params=["BATCHED", "TALL", "WIDE", "QR"])
+def solver_for(request):
+    def make(x, y):
+        given = Regression.of(np.column_stack([x, y]), len(y)), getattr(ridge, request.param)
+        return SimpleNamespace(
+            solve=partial(ridge.solve, *given), noise_size=ridge.noise_size(*given)
+        )
 
-@pytest.fixture(params=WAYS)
-def solver_for(request, monkeypatch):
-    for name, value in WAYS[request.param].items():
-        monkeypatch.setattr(ridge, name, value)
-    return lambda x, y: ridge.RidgeSolver(Regression.of(np.column_stack([x, y]), len(y)))
+    return make
 
 
 @pytest.mark.parametrize(("rows", "predictors"), [(30, 1), (30, 11), (7, 7), (5, 14)])
@@ -38,6 +42,16 @@ def test_every_way_agrees_with_the_formulas(solver_for, rows, predictors):
         np.testing.assert_allclose(solved[0].beta[at][0], covariance @ x.T @ y, atol=1e-9)
         root = np.array([each.beta[at][1] for each in solved])
         np.testing.assert_allclose(root.T @ root, covariance, atol=1e-9)
+
+
+def test_a_wide_table_is_solved_in_parts():
+    rng, p = np.random.default_rng(1), 600
+    regression = Regression.of(rng.normal(size=(5, p + 1)), 5)
+    given = 1.0, rng.lognormal(0, 2, (1, p)), np.array([[1.0, 9.0]]), np.zeros((1, p + 5))
+    wide, exact = (ridge.solve(regression, way, *given) for way in (ridge.WIDE, ridge.QR))
+    assert (wide.refactored, exact.refactored) == (0, 2)
+    for found, truth in zip(wide[:3], exact[:3], strict=True):
+        np.testing.assert_allclose(found, truth, atol=1e-9)
 
 
 def exact_answers(x, y, precisions):

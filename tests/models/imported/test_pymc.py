@@ -144,3 +144,23 @@ def test_the_command_line_compiles_once_and_resumes_on_threads_without_the_file(
     assert abs(found["estimates"]["p"]["mean"] - 0.6) < 4 * found["estimates"]["p"]["mcse"]
     truth = math.log(120) + special.betaln(9, 6) - special.betaln(2, 3)
     assert abs(result.log_evidence.mean - truth) < 4 * result.log_evidence.mcse
+
+
+def test_arviz_and_pymc_take_the_draws(client):
+    import arviz
+    import matplotlib
+    import pandas as pd
+
+    matplotlib.use("Agg")
+    with pm.Model(coords={"day": pd.date_range("2020-01-01", periods=2)}) as built:
+        mean = pm.Normal("mean", dims="day") + pm.Bernoulli("shift", 0.5)
+        pm.Normal("y", mean, observed=[0.5, 2.0], dims="day")
+    result = run(cpm.from_pymc(built), client)
+    data, summary = result.to_arviz(), result.summary()
+    found = arviz.summary(data).astype(float)
+    assert (np.abs(found["mean"].to_numpy() - summary["mean"]) < 0.1 * summary["sd"]).all()
+    arviz.plot_pair(data, var_names=["mean"])
+    predicted = pm.sample_posterior_predictive(data, built, random_seed=1, progressbar=False)
+    expected = result.expect({"y": lambda p: p["mean"] + p["shift"][:, None]})["mean"]
+    means = predicted.posterior_predictive["y"].mean(["chain", "draw"])
+    np.testing.assert_allclose(means, expected, atol=0.1)  # Five standard errors.
