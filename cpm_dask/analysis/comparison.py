@@ -120,4 +120,4 @@ def _log_prior(names: list[str], prior: Mapping[str, float] | None) -> Floats:
     chances = np.array([real_number(f'The prior of "{name}"', prior[name]) for name in names])
     if not ((chances > 0) & (chances < np.inf)).all():
         raise InputError("Each model's prior probability must be positive and finite.")
-    return np.log(chances)
+    return np.asarray(np.log(chances))

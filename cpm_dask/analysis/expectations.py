@@ -19,10 +19,9 @@ from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.analysis.stored_points import StoredPoints
 from cpm_dask.analysis.warnings import FEWEST_PAIRS, RunWarning
 from cpm_dask.errors import InputError
-from cpm_dask.models.user.space import element_names
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.random_streams import Purpose, stream
-from cpm_dask.sampling.statistics import CELLS, MOST_STATISTICS, Statistics
+from cpm_dask.sampling.statistics import CELLS, MOST_STATISTICS, Statistics, element_names
 from cpm_dask.settings import whole_number
 
 _PROBE_DRAWS = 101

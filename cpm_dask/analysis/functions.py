@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from cpm_dask.analysis.variables import Variables
 from cpm_dask.errors import ModelError
-from cpm_dask.models.user.calls import as_numbers, call, show
 from cpm_dask.numerics.arrays import Floats
 
 _BATCH, _BATCH_VALUES = 1024, 2**22
@@ -46,10 +45,13 @@ class StoredFunction:
         starts = range(0, len(values), size)
         outputs = np.concatenate([self._batch(rng, values[row : row + size]) for row in starts])
         if not (is_finite := (np.abs(outputs) < _LARGEST).all(axis=1)).all():
+            draw = ", ".join(
+                f"{name} = {np.array2string(array[0], precision=6, threshold=20)}"
+                for name, array in self._draws(values[[is_finite.argmin()]]).items()
+            )
             raise ModelError(
-                f"{self._label} is NaN, infinite or too large to square at "
-                f"{show(self._draws(values[[is_finite.argmin()]]), 0)}. Make it finite wherever "
-                "the posterior has mass."
+                f"{self._label} is NaN, infinite or too large to square at {draw}. Make it finite "
+                "wherever the posterior has mass."
             )
         return outputs
 
@@ -62,16 +64,7 @@ class StoredFunction:
         lead: tuple[int, ...] = (max(len(values), 2),)
         if not self._vectorized:
             draws, lead = {name: array[0] for name, array in draws.items()}, ()
-        try:
-            output = call(self._label, self._function, draws, *[rng] * self._takes_rng)
-        except ModelError as error:
-            if isinstance(error.__cause__, KeyError):
-                hint = f"The draws have {', '.join(draws)}."
-            else:
-                is_shape = isinstance(error.__cause__, ValueError | TypeError | IndexError)
-                hint = _VECTORISING if is_shape and self._vectorized else ""
-            raise ModelError(f"{error}\n{hint}".rstrip()) from error.__cause__
-        array = np.array(as_numbers(self._label, output))
+        array = self._call(rng, draws)
         if self.shape is None:
             self.shape = array.shape[len(lead) :]
         if array.shape != (*lead, *self.shape) or not array.size:
@@ -81,6 +74,21 @@ class StoredFunction:
                 else f"{self._label} must return one shape, with an element; not {array.shape}."
             )
         return array.reshape(*lead or [1], -1)[: len(values)]
+
+    def _call(self, rng: Generator, draws: dict[str, NDArray[Any]]) -> Floats:
+        """The output as a new array of floats, with NaN for any that is masked."""
+        try:
+            with np.errstate(all="ignore"):
+                output = np.ma.asarray(self._function(draws, *[rng] * self._takes_rng))
+        except Exception as error:
+            is_shape = self._vectorized and isinstance(error, ValueError | TypeError | IndexError)
+            hint = _VECTORISING * is_shape
+            if isinstance(error, KeyError):
+                hint = f"The draws have {', '.join(draws)}."
+            raise ModelError(f"{self._label} raised {error!r}. {hint}".rstrip()) from error
+        if output.dtype.kind not in "biuf":
+            raise ModelError(f"{self._label} must return real numbers, not {output.dtype}.")
+        return np.asarray(output.astype(np.float64).filled(np.nan))
 
     def require_draws_apart(self, rng: Generator, values: Floats) -> None:
         """A draw's output, or the law of a random one, must depend on that draw alone."""

@@ -12,6 +12,13 @@ CELLS = 64
 MOST_STATISTICS = 20_000
 
 
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """ "mu" for a scalar, "z[0]" and "w[0,1]" for the elements of arrays."""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
 @dataclass(frozen=True, eq=False)
 class Statistics:
     """Describes the vector F: each statistic's mean, then each mean square, then the cells."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpm_dask.errors import ModelError
-from cpm_dask.models.user.model import MOST_STATISTICS
+from cpm_dask.sampling.statistics import MOST_STATISTICS
 
 #: Every derived value is computed and summed for every particle, so many would rule the run time.
 MOST_DERIVED = 5000

@@ -9,8 +9,9 @@ from cpm_dask.errors import ModelError
 from cpm_dask.models.user.calls import VECTORISING, DrawFunction, Pack, count_draws, select, show
 from cpm_dask.models.user.posterior import Posterior
 from cpm_dask.models.user.priors import Parameters
-from cpm_dask.models.user.space import Space, element_names
+from cpm_dask.models.user.space import Space
 from cpm_dask.numerics.arrays import Floats, Mask
+from cpm_dask.sampling.statistics import element_names
 
 _PRIOR_DRAWS = 2000
 _PRIOR_STEPS = 24

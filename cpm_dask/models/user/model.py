@@ -20,11 +20,11 @@ from cpm_dask.models.user.moves.own import CoupledMoveFunction, MoveFunction, Ow
 from cpm_dask.models.user.posterior import VALUES, Posterior
 from cpm_dask.models.user.priors import Parameters, Prior
 from cpm_dask.models.user.probe import probe
-from cpm_dask.models.user.space import Space, element_names
+from cpm_dask.models.user.space import Space
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.adaptation.effort import current_effort
-from cpm_dask.sampling.statistics import MOST_STATISTICS
+from cpm_dask.sampling.statistics import MOST_STATISTICS, element_names
 from cpm_dask.sampling.target import (
     Defaults,
     Particles,

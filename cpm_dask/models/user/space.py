@@ -39,13 +39,6 @@ class _Chart(NamedTuple):
     transform: Transform
 
 
-def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """ "mu" for a scalar, "z[0]" and "w[0,1]" for the elements of arrays."""
-    if not shape:
-        return [name]
-    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
-
-
 def _whole_batches(name: str, function: Any) -> DrawFunction | None:
     return None if function is None else DrawFunction(f"The prior's {name}", function, True, 2**30)
 

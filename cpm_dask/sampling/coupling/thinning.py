@@ -107,8 +107,8 @@ def thin(rng: Generator, weights: Floats, count: int) -> Floats:
     if np.count_nonzero(weights) <= count:
         return weights
     wanted = math.ceil(count * below.sum() / (above.sum() + below.sum()))
-    wanted = max(wanted, count - np.count_nonzero(above))
-    negative = min(wanted, np.count_nonzero(below), count - 1)
+    wanted = max(wanted, count - int(np.count_nonzero(above)))
+    negative = min(wanted, int(np.count_nonzero(below)), count - 1)
     return _thin_positive(rng, above, count - negative) - _thin_positive(rng, below, negative)
 
 
@@ -124,7 +124,8 @@ def _thin_positive(rng: Generator, weights: Floats, count: int) -> Floats:
     totals = np.cumsum(light)
     marks = (np.arange(count - heavy) + rng.random()) / (count - heavy) * totals[-1]
     chosen = np.searchsorted(totals, np.minimum(marks, np.nextafter(totals[-1], 0)), side="right")
-    return weights - light + np.bincount(chosen, minlength=len(weights)) * levels[heavy]
+    thinned: Floats = weights - light + np.bincount(chosen, minlength=len(weights)) * levels[heavy]
+    return thinned
 
 
 def _averaged_states(schedule: Schedule) -> int:
