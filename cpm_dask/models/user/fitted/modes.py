@@ -6,7 +6,6 @@ those that are far more likely than a quadratic through the rest predicts.
 """
 
 import math
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.random import Generator
 from cpm_dask.models.user.fitted.laplace import Mode, calls_for_hessian, find_mode
 from cpm_dask.models.user.fitted.optimiser import PriorRange, Summits, climb
 from cpm_dask.models.user.fitted.polynomial import EXACT
+from cpm_dask.models.user.fitted.surprise import most_surprising
 from cpm_dask.models.user.fitted.surrogate import SURROGATE_CALLS, fit_everywhere
 from cpm_dask.models.user.posterior import VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
@@ -22,9 +22,13 @@ from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.sampling.adaptation.effort import Effort, accounting
 from cpm_dask.sampling.target import LOG_LIKELIHOOD
 
-#: Past this many dimensions a scan finds nothing that random starts do not.
+#: Past this many dimensions, a scan, tempering and many starts all cost more than they find.
 FEW_DIMENSIONS = 20
 _MOST_MODES = 64
+#: Values in a scan: 128 MiB.
+_MOST_SCANNED = 2**24
+#: With more modes than this, random starts do as well as surprising ones.
+_FEW_MODES, _MOST_SURPRISING = 8, 1024
 _MOST_FAILURES = 3
 _FEWEST_STARTS = 8
 #: The starts triple for as long as more than this share of them find a new mode.
@@ -46,9 +50,11 @@ class Scan(NamedTuple):
 def scan_prior(rng: Generator, density: Unconstrained, effort: Effort) -> Scan:
     """As many draws as could find a small basin, if they can be afforded."""
     size, posterior = density.size, density.posterior
-    wanted = 2**11 if size > FEW_DIMENSIONS else 2**19 if size in (2, 3) else 2**16
-    if effort.has_budget and 1 < size <= FEW_DIMENSIONS:
-        wanted *= 4
+    wanted = 2**19 if size in (2, 3) else 2**16
+    if size > FEW_DIMENSIONS:
+        wanted = max(2**11, 2**19 // size)
+    elif effort.has_budget:
+        wanted = _MOST_SCANNED // (size + 2)
     count = max(256, min(wanted, effort.affordable(0.04 if effort.is_frugal else 0.14)))
     blocks = []
     for start in range(0, count, 2**14):
@@ -76,8 +82,8 @@ def search(density: Unconstrained, scan: Scan, effort: Effort) -> tuple[list[Mod
     x, values = scan.x[is_possible], scan.log_likelihood[is_possible]
     taken = count - count // 4
     chosen = [np.argsort(-values)[: math.ceil(count / 8)], np.arange(min(taken, len(x)))]
-    if is_small and len(x) > 8 * (x.shape[1] + 1) ** 2:
-        chosen.append(_most_surprising(x, values)[: count // 4])
+    surprising, batch = most_surprising(x, values), max(count // 4, 1)
+    chosen.append(surprising[:batch])
     starts = x[np.unique(np.concatenate(chosen))]
     points = density.points(starts)
     if density.posterior.archive is not None and is_possible.all():
@@ -90,6 +96,10 @@ def search(density: Unconstrained, scan: Scan, effort: Effort) -> tuple[list[Mod
             return modes, True
         further = find_modes(density, density.points(starts), scan.prior, effort, modes)
         modes, found = modes + further, len(further)
+    if 1 < len(modes) <= _FEW_MODES and is_small:
+        # The slopes of a second mode are surprising too, and hide a third among them.
+        rows = surprising[batch:][: min(effort.affordable(0.5) // calls, _MOST_SURPRISING)]
+        modes += find_modes(density, density.points(x[rows]), scan.prior, effort, modes)
     return modes, False
 
 
@@ -101,22 +111,6 @@ def _climb_for_free(density: Unconstrained, scan: Scan, starts: Floats, effort: 
     with accounting(allowance := effort.on_the_side(SURROGATE_CALLS)):
         modes = find_modes(surrogate.in_place_of(density), starts, scan.prior, allowance, [])
     return np.array([mode.linear.centre for mode in modes]) if modes else starts
-
-
-def _most_surprising(x: Floats, values: Floats) -> Integers:
-    """Rows in the order of their log-likelihood's excess over a fitted quadratic."""
-    rows = np.flatnonzero(values >= np.quantile(values[:4096], 0.1))
-    x, fitted = x[rows], slice(16 * (x.shape[1] + 1) ** 2 + 1024)
-    low, middle, high = np.quantile(x[fitted], [0.1, 0.5, 0.9], axis=0)
-    u = np.column_stack([np.ones(len(x)), (x - middle) / np.where(high > low, high - low, 1.0)])
-    u = np.clip(u, -1e3, 1e3)
-    first, second = np.array(list(combinations_with_replacement(range(u.shape[1]), 2))).T
-    form = np.zeros((u.shape[1], u.shape[1]))
-    design = u[fitted][:, first] * u[fitted][:, second]
-    form[first, second] = np.linalg.lstsq(design, np.maximum(values[rows[fitted]], -1e100))[0]
-    excess = values[rows] - np.einsum("nd,nd->n", u @ form, u)
-    top = np.argpartition(-excess, min(256, len(excess) - 1))[:256]
-    return np.asarray(rows[top[np.argsort(-excess[top])]])
 
 
 def find_modes(
