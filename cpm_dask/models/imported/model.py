@@ -143,10 +143,16 @@ class ImportedModel(Model):
         return points
 
     def improve_reference(self, rng: Generator, state: Any, *, is_required: bool) -> ReferenceFit:
-        if state is None and self._may_be_improper:  # The exploration would wander for long.
-            with np.errstate(all="ignore"):
-                self._rays(self._near_start(rng, 64)).check_axes()
-        return super().improve_reference(rng, state, is_required=is_required)
+        """With no finite mass the fit would wander for long, so look for that first."""
+        with np.errstate(all="ignore"):
+            if self._may_be_improper and state is None:
+                rays = self._rays(self._near_start(rng, 64))
+                rays.check_axes()
+                rays.check_flat_direction()
+            fit = super().improve_reference(rng, state, is_required=is_required)
+            if self._may_be_improper and state is None and fit.state is not None:
+                self._rays(fit.state.fitted.reference.sample(rng, 256)[0]).check_ridges()
+        return fit
 
     def doubts(self, rng: Generator, draws: Particles) -> tuple[tuple[str, str], ...]:
         """`ChecksPosterior`."""
@@ -157,6 +163,7 @@ class ImportedModel(Model):
             if self._may_be_improper:
                 rays = self._rays(points)
                 rays.check_axes()
+                rays.check_flat_direction()
                 name = rays.check_ridges() or name
             if name is not None:
                 message = (

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.errors import ModelError
+from cpm_dask.models.imported import pilot
 from cpm_dask.models.imported.density import Coordinates, Density
 from cpm_dask.numerics.arrays import Floats, Mask
 
@@ -22,7 +23,11 @@ _LOG_EDGE = 30.0
 _LOG_STOPS = np.array([16.0, 24.0, 32.0, 64.0, 128.0, 256.0, 512.0])
 #: A ray that keeps its level as far as this, in the draws' spread, has mass that they do not show.
 _REMOTE = 100.0
-_PRINCIPAL_AXES = 4
+_PRINCIPAL_AXES, _SHELL_RAYS = 4, 4
+#: The step of a difference, and how far a direction from differences can be followed.
+_STEP, _INEXACT = 1e-4, 1e8
+#: For finding that direction: with a cheap density, and with a costly one.
+_MOST_CALLS = {False: 100_000, True: 300}
 
 
 class Rays:
@@ -41,17 +46,36 @@ class Rays:
         self._level = self._log_density(self._base[None])[0]
 
     def check_axes(self) -> None:
-        """Raise a `ModelError` if the mass along some coordinate is infinite."""
+        """Raise a `ModelError` if the mass is infinite along a coordinate, or all round."""
         size, is_log = self._coordinates.size, self._coordinates.is_transformed
         for sign in (1.0, -1.0):
             self._follow(sign * np.diag(self._spreads)[~is_log], self._distances())
             steps = _LOG_STOPS - sign * self._base[:size][is_log, None]
             self._follow(sign * np.eye(size)[is_log], np.where(steps > 0, steps, np.nan))
+        if (count := int((~is_log).sum())) > 1:  # In k dimensions, a shell has the mass tᵏ γ.
+            anywhere = np.random.default_rng(0).standard_normal((_SHELL_RAYS, size)) * ~is_log
+            self._follow(anywhere * self._spreads, self._distances(), power=count)
+
+    def check_flat_direction(self) -> None:
+        """The same along the direction that is most nearly at right angles to every gradient."""
+        size = self._coordinates.size
+        cost = 1 if self._density.has_gradient else 2 * size
+        if not 1 < size <= pilot.LARGEST_HESSIAN or cost * size > _MOST_CALLS[self._is_costly]:
+            return
+        points = np.tile(self._base, (size + 4, 1))
+        noise = np.random.default_rng(0).standard_normal((size + 4, size))
+        points[:, :size] += self._spreads * noise / np.sqrt(size)
+        slopes = self._slopes(points)
+        slopes = slopes[np.isfinite(slopes).all(axis=1) & slopes.any(axis=1)]
+        if len(slopes):
+            flat = np.linalg.svd(slopes / np.abs(slopes).max(axis=1, keepdims=True))[2][-1]
+            distances = self._distances()
+            self._follow(np.array([flat, -flat]) * self._spreads, distances[distances < _INEXACT])
 
     def check_ridges(self) -> str | None:
         """The same along the draws' long axes, and onwards from the start.
 
-        These directions are inexact, so a ray may slip off a ridge. Returns the name of a variable
+        These directions are rough, so a ray may slip off a ridge. Returns the name of a variable
         along which one kept its level for long.
         """
         axes = np.linalg.svd(np.clip(self._standard, -10, 10), full_matrices=False)[2]
@@ -65,6 +89,15 @@ class Rays:
         is_level = (masses[:, distances >= _REMOTE] > self._level + 2).any(axis=1)
         return self._owner(directions[is_level.argmax()]) if is_level.any() else None
 
+    def _slopes(self, points: Floats) -> Floats:
+        """The gradient, in units of the spreads."""
+        if self._density.has_gradient:
+            return self._density.gradient(points) * self._spreads
+        steps = _STEP * np.eye(len(self._spreads), points.shape[1]) * self._spreads[:, None]
+        around = points[:, None] + np.array([steps, -steps])[:, None]
+        values = self._log_density(around.reshape(-1, points.shape[1])).reshape(around.shape[:3])
+        return np.asarray(values[0] - values[1]) / (2 * _STEP)
+
     @property
     def _is_costly(self) -> bool:
         return not self._density.vectorized
@@ -72,7 +105,7 @@ class Rays:
     def _distances(self) -> Floats:
         return np.geomspace(_NEAREST, _FARTHEST, 10 if self._is_costly else 28)
 
-    def _follow(self, directions: Floats, distances: Floats) -> Floats:
+    def _follow(self, directions: Floats, distances: Floats, power: int = 1) -> Floats:
         """log (t γ) along each ray, with NaN past its end. Raises if one shows infinite mass."""
         size, is_log = self._coordinates.size, self._coordinates.is_transformed
         distances = np.broadcast_to(distances, (len(directions), distances.shape[-1]))
@@ -88,7 +121,7 @@ class Rays:
             is_going[rows] = values > least
             is_rising[rows[np.isfinite(values) & (values <= least)]] = False
             rows, points, values = (part[values > least] for part in (rows, points, values))
-            masses[rows, step] = values + np.log(distances[rows, step])
+            masses[rows, step] = values + power * np.log(distances[rows, step])
             allowed = -_LEAST_DECAY * np.log(distances[rows, step] / distances[rows, step - 1])
             is_rising[rows] = masses[rows, step] - masses[rows, step - 1] > allowed
             moved = np.abs(points[:, :size] * (directions[rows] != 0))

@@ -10,7 +10,7 @@ import cpm_dask as cpm
 from cpm_dask.models.imported import machine_cache
 from cpm_dask.models.imported.description import Description, Variable, derived_that_fit
 from cpm_dask.models.imported.stand_in import StandIn
-from tests.local import codes, find_locally
+from tests.local import find_locally
 from tests.models.imported.answers import PAIRS, assert_agrees, closed_form
 from tests.statistical import assert_mean
 
@@ -134,7 +134,7 @@ X2 = np.random.default_rng(0).normal(size=(30, 2))
 IMPROPER = {
     "a flat direction": (lambda a, b: -(a**2), None),
     "an unidentified sum": (lambda a, b: -((a + 2 * b - 1) ** 2), None),
-    "an unidentified product": (lambda a, b: -((a * b - 3) ** 2), None),
+    "a sum under a logistic curve": (lambda a, b: stats.logistic.logpdf(a - 3 * b), None),
     "separation": (
         lambda a, b: special.log_expit(np.sign(X) * (a[:, None] + np.outer(b, X))).sum(1),
         None,
@@ -153,14 +153,17 @@ IMPROPER = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", IMPROPER)
-def test_an_improper_posterior_is_never_trusted(name):
+def test_an_improper_posterior_is_an_error(name):
     function, support = IMPROPER[name]
     model = cpm.from_density(lambda p: function(**p), {"a": 0.5, "b": 0.5}, support=support)
-    try:
-        outcome = str(codes(find_locally(model, 10, seed=1)))
-    except cpm.ModelError as error:
-        outcome = str(error)
-    assert "improper" in outcome
+    with pytest.raises(cpm.ModelError, match="improper"):
+        cpm.adapt(model, seed=1)
+
+
+@pytest.mark.slow
+def test_an_endless_curved_ridge_is_never_trusted(client):
+    model = cpm.from_density(lambda p: -((p["a"] * p["b"] - 3) ** 2), {"a": 0.5, "b": 0.5})
+    assert not cpm.submit(model, budget="10s", seed=1, client=client).result().trusted
 
 
 @pytest.mark.slow
