@@ -9,14 +9,20 @@ import numpy as np
 
 from cpm_dask.numerics.arrays import Floats, Mask
 
+#: The most points in one call of a model's code.
+BATCH_SIZE = 1024
+
 
 class Density(Protocol):
     """Functions of a matrix of points."""
 
-    has_gradient: bool
-    #: As for `Model`. They tell the adaptation whether each call is costly.
-    vectorized: bool
-    batch_size: int
+    @property
+    def has_gradient(self) -> bool:
+        """Whether `gradient` may be called."""
+
+    @property
+    def vectorized(self) -> bool:
+        """As for `Model`. False tells the adaptation that each call is costly."""
 
     def log_density(self, points: Floats) -> Floats:
         """log γ, with its Jacobian. It may be NaN or +inf, where the arithmetic breaks down."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpm_dask.errors import ModelError
-from cpm_dask.models.imported.density import Coordinates, defined_log_density
+from cpm_dask.models.imported.density import BATCH_SIZE, Coordinates, defined_log_density
 from cpm_dask.models.imported.description import Description, Variable
 from cpm_dask.models.imported.model import ImportedModel
 from cpm_dask.models.imported.stand_in import fit_stand_in
@@ -20,7 +20,6 @@ from cpm_dask.models.user.supports import joint_support, transform_onto
 from cpm_dask.models.user.transforms import Interval, Transform
 from cpm_dask.numerics.arrays import Floats, Mask
 
-_BATCH_SIZE = 1024
 _CHECKED_DRAWS = 7
 _NO_EVIDENCE = "from_density has one log density, and cannot tell its prior or its constant."
 
@@ -50,7 +49,7 @@ def from_density(
     def wrap(label: str, function: Any) -> DrawFunction:
         if not callable(function):
             raise ModelError(f"{label} must be a function, not {function!r}.")
-        return DrawFunction(label, function, vectorized, _BATCH_SIZE)
+        return DrawFunction(label, function, vectorized, BATCH_SIZE)
 
     if not isinstance(statistics, Mapping | None):
         raise ModelError('statistics must map names to functions, like {"theta": theta}.')
@@ -139,7 +138,7 @@ class _UsersDensity:
         self._blocks, self._function, self._gradient = blocks, function, gradient
         self._statistics = statistics
         self.has_gradient = gradient is not None
-        self.vectorized, self.batch_size = function.vectorized, function.batch_size
+        self.vectorized = function.vectorized
 
     def _constrain(self, points: Floats) -> tuple[Parameters, Floats]:
         """The draws, and the log Jacobian: NaN where a value has been rounded onto a bound."""

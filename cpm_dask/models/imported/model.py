@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.imported.density import Coordinates, Density, defined_log_density
+from cpm_dask.models.imported.density import BATCH_SIZE, Coordinates, Density, defined_log_density
 from cpm_dask.models.imported.description import Description
 from cpm_dask.models.imported.rotation import Rotated
 from cpm_dask.models.imported.stand_in import StandIn
@@ -107,7 +107,7 @@ class ImportedModel(Model):
         self._parameters, self._description = description.parameters, description.to_json()
         self.names = description.names()
         function: Any = density
-        calls = DrawFunction("The log density", function, density.vectorized, density.batch_size)
+        calls = DrawFunction("The log density", function, density.vectorized, BATCH_SIZE)
         gradient = calls if density.has_gradient and coordinates.size else None
         self.posterior = _Ratio(_StandInSpace(law, may_be_centred), calls, True, gradient)
         self._inner = DefaultMove(self.posterior)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.imported.centring import Hierarchy
-from cpm_dask.models.imported.density import Coordinates, defined_log_density
+from cpm_dask.models.imported.density import BATCH_SIZE, Coordinates, defined_log_density
 from cpm_dask.models.imported.description import Description
 from cpm_dask.models.imported.model import ImportedModel
 from cpm_dask.models.imported.rotation import rotated
@@ -38,7 +38,6 @@ class CompiledDensity(NamedTuple):
     values_program: Program
     centring: Floats
     vectorized: bool = True
-    batch_size: int = 1024
 
     @property
     def has_gradient(self) -> bool:
@@ -53,7 +52,7 @@ class CompiledDensity(NamedTuple):
         def function(draws: dict[str, Floats]) -> Floats:
             return program(draws["the unconstrained point"], self.centring)
 
-        calls = DrawFunction(label, function, True, self.batch_size)
+        calls = DrawFunction(label, function, True, BATCH_SIZE)
         return calls({"the unconstrained point": points})
 
     def log_density(self, points: Floats) -> Floats:
@@ -89,6 +88,7 @@ class Reading(NamedTuple):
     draws: Floats
     #: The coordinates that `centring` changes. In `start` and `draws`, they are yet to be set.
     hierarchy: Integers
+    #: As for `ImportedModel`.
     may_be_improper: bool
     may_be_centred: bool
 

@@ -34,7 +34,6 @@ class Rotated(NamedTuple):
     log_jacobian: float
     has_gradient: bool = True
     vectorized: bool = True
-    batch_size: int = 1024
 
     def restore(self, points: Floats) -> Floats:
         """The same points, in the old coordinates."""
@@ -42,7 +41,7 @@ class Rotated(NamedTuple):
 
     def rotate(self, points: Floats) -> Floats:
         """The inverse of `restore`."""
-        return self._mapped(points, np.linalg.inv(self.axes))
+        return self._mapped(points, np.asarray(np.linalg.inv(self.axes), float))
 
     def _mapped(self, points: Floats, matrix: Floats) -> Floats:
         mapped = points.copy()
@@ -71,7 +70,7 @@ def rotated(density: Density, coordinates: Coordinates, start: Floats) -> Rotate
     point = pilot.typical_point(density, start, coordinates.size)
     point, precision, level = _conditional(density, point, latent)
     changes = []
-    for column in scales:
+    for column in scales.tolist():
         step = _SHIFT * np.eye(1, len(point), column)[0]
         ahead, behind = (_conditional(density, point + sign * step, latent) for sign in (1, -1))
         bend = np.fmax(2 * level - ahead.level - behind.level, (_SHIFT / _LARGEST_SPREAD) ** 2)

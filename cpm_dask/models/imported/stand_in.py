@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.models.imported.density import Coordinates, Density, defined_log_density
-from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.arrays import Floats, Integers, Mask
 from cpm_dask.numerics.compiler import compiled
 
 _DEGREES = 4.0
@@ -122,13 +122,13 @@ def fit_stand_in(
     return _narrowed(density, StandIn(centre, scales, coordinates.bounds), start)
 
 
-def _probe_scales(density: Density, start: Floats, columns: Integers, is_log: Floats) -> Floats:
+def _probe_scales(density: Density, start: Floats, columns: Integers, is_log: Mask) -> Floats:
     """Lengthen or shorten a step along each of these axes, until log γ falls by about `_FALL`."""
     if not len(columns):
         return np.empty(0)
     least = defined_log_density(density, start[None])[0] - _FALL
 
-    def is_within(rows: Integers, steps: Floats) -> Floats:
+    def is_within(rows: Integers, steps: Floats) -> Mask:
         points = np.tile(start, (2, len(rows), 1))
         points[:, np.arange(len(rows)), columns[rows]] += np.array([steps, -steps])
         values = defined_log_density(density, points.reshape(-1, len(start)))

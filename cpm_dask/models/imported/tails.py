@@ -92,7 +92,7 @@ class Rays:
     def _slopes(self, points: Floats) -> Floats:
         """The gradient, in units of the spreads."""
         if self._density.has_gradient:
-            return self._density.gradient(points) * self._spreads
+            return np.asarray(self._density.gradient(points) * self._spreads)
         steps = _STEP * np.eye(len(self._spreads), points.shape[1]) * self._spreads[:, None]
         around = points[:, None] + np.array([steps, -steps])[:, None]
         values = self._log_density(around.reshape(-1, points.shape[1])).reshape(around.shape[:3])

@@ -14,6 +14,7 @@ import numpyro
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import util
+from numpyro.ops.provenance import eval_provenance
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.imported.density import Coordinates
@@ -131,9 +132,10 @@ class _Reader:
         no_evidence, may_be_improper = sites.missing_evidence(every)
         names = {site["name"] for site in every if site["type"] != "plate"}
         derived = [sites.variable_of(s, names) for s in every if s["type"] == "deterministic"]
-        for name in depends_on_summed:
+        if depends_on_summed:
             raise ModelError(
-                f'The site "{name}" is not supported: it depends on a site that is summed out.'
+                f'The site "{depends_on_summed[0]}" is not supported: it depends on a site that is '
+                "summed out."
             )
         kept = derived_that_fit(derived)
         observed = [s["value"] for s in every if s.get("is_observed") and not sites.is_factor(s)]
@@ -144,7 +146,7 @@ class _Reader:
             no_evidence=no_evidence,
             left_out=[variable.name for variable in derived if variable not in kept],
         )
-        description.names()
+        description.names()  # It refuses a model that is too large, before any compiling.
         coordinates = self._coordinates(varying)
         self._scaled = [name for name in latent if (name, "scale") in varying and not self._summed]
         hierarchy = np.concatenate([np.arange(0), *(self._columns[n] for n in self._scaled)])
@@ -152,7 +154,7 @@ class _Reader:
         block = int(
             np.clip(2 ** int(math.log2(_BLOCK_VALUES / values)), _SMALLEST_BLOCK, _LARGEST_BLOCK)
         )
-        shapes = [(block, self._width), (2, len(hierarchy))]
+        shapes: list[tuple[int, ...]] = [(block, self._width), (2, len(hierarchy))]
         shown = [variable.name for variable in (*description.parameters, *kept)]
 
         def gradient(point: Any, centring: Any) -> Any:
@@ -186,7 +188,6 @@ class _Reader:
 
         Also the deterministic sites that vary with one that is summed out.
         """
-        from numpyro.ops.provenance import eval_provenance
 
         def parts(**values: Any) -> dict[tuple[str, str], Any]:
             model = handlers.substitute(handlers.seed(self._model, 0), data=values)

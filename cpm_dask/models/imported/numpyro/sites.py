@@ -147,6 +147,8 @@ class Recentred:
 
     def __init__(self, precision: Any, pull: Any) -> None:
         self._precision, self._pull = precision, pull
+        #: The site's loc and scale, once the model has run.
+        self.frame: tuple[Any, ...] = ()
 
     def __call__(self, name: str, fn: Any, observed: None) -> tuple[None, Any]:
         law, shape = layers(fn)[-1], fn.shape()

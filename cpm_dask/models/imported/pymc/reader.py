@@ -212,8 +212,8 @@ class _Reader:
         """The inputs of a `Program`, the log density, and what `CompiledDensity` calls values."""
         point = pt.tensor("point", shape=(sum(map(len, self._columns.values())),), dtype="float64")
         centring = pt.dmatrix("centring")
-        terms, replacements, locs, scales, used = dict(self._terms), {}, [], [], 0
-        constant = 0.0
+        terms, replacements = dict(self._terms), dict[Any, Any]()
+        locs, scales, used, constant = [], [], 0, 0.0
         for variable, value in zip(self._free, self._values, strict=True):
             shape, columns = self._initial[variable].shape, self._columns[variable]
             first = int(columns[0]) if len(columns) else 0
