@@ -88,7 +88,7 @@ class StoredFunction:
             raise ModelError(f"{self._label} raised {error!r}. {hint}".rstrip()) from error
         if output.dtype.kind not in "biuf":
             raise ModelError(f"{self._label} must return real numbers, not {output.dtype}.")
-        return np.asarray(output.astype(np.float64).filled(np.nan))
+        return np.asarray(np.ma.filled(output.astype(np.float64), np.nan))
 
     def require_draws_apart(self, rng: Generator, values: Floats) -> None:
         """A draw's output, or the law of a random one, must depend on that draw alone."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.random import Generator
@@ -35,7 +35,7 @@ from cpm_dask.sampling.smc.conditional_sweep import (
 )
 from cpm_dask.sampling.smc.initial_particles import draw_start
 from cpm_dask.sampling.smc.picks import Picks
-from cpm_dask.sampling.smc.sweep import batch_size, final_rounds, run_sweeps, summarise
+from cpm_dask.sampling.smc.sweep import batch_size, run_sweeps, summarise
 from cpm_dask.sampling.smc.sweep_report import SweepReport
 from cpm_dask.sampling.spec import Spec
 from cpm_dask.sampling.target import Particles
@@ -165,11 +165,15 @@ class ParticleKernel(CoupledKernel):
         if thinning is None:
             summaries = summarise(rng, spec, particles, weights)
             return summaries, [Points(NO_POINTS.values) for _ in weights]
-        picks = Picks(thinning, weights, self._picks, final_rounds(spec))
+        picks = Picks(thinning, len(weights), self._picks, len(spec.statistics.names))
         summaries = summarise(rng, spec, particles, weights, picks)
-        if not (is_alive := weights.any(axis=1)).all():  # With Z = 0, any fixed point will do.
-            picks.values[~is_alive] = spec.target.statistics(spec.posterior_draws[:1])
+        if not weights.all():  # For a sweep with Z = 0, any fixed point will do.
+            picks.values[~weights.any(axis=1)] = self._fixed_point
         return summaries, list(map(Points, picks.values))
+
+    @cached_property
+    def _fixed_point(self) -> Floats:
+        return self._spec.target.statistics(self._spec.posterior_draws[:1])
 
     def _conditional_step(self, rng: Generator, states: list[ChainState]) -> list[ChainState]:
         """A conditional sweep for each chain. One with Z = 0 has no path, and starts afresh."""

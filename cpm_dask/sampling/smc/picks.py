@@ -9,31 +9,35 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.compiler import compiled
 
 
 class Picks:
-    """`count` picks from each of a batch of sweeps, which have a row of `weights` each."""
+    """`count` picks from each of a batch of sweeps."""
 
-    def __init__(self, rng: Generator, weights: Floats, count: int, rounds: int) -> None:
-        sweeps, particles = weights.shape
-        quantiles = (np.arange(count) + rng.random((sweeps, 1))) / count
-        self._rounds = (np.arange(count) + rng.integers(rounds, size=(sweeps, 1))) % rounds
-        totals = np.cumsum(weights)
-        bounds = np.append(0.0, totals[particles - 1 :: particles])[:, None]
-        start, end = bounds[:-1], bounds[1:]
-        levels = np.minimum(start + quantiles * (end - start), np.nextafter(end, -1.0))
-        places = np.minimum((quantiles * particles).astype(np.int64), particles - 1)
-        self._rows = np.where(
-            self._rounds == 0,
-            np.searchsorted(totals, levels, side="right"),
-            places + particles * np.arange(sweeps)[:, None],
-        )
+    def __init__(self, rng: Generator, sweeps: int, count: int, width: int) -> None:
+        self._uniforms = rng.random((sweeps, 2))
         #: The statistics, by sweep and pick. They mean nothing for a sweep with Z = 0.
-        self.values = np.empty((sweeps, count, 0))
+        self.values = np.empty((sweeps, count, width))
 
-    def take(self, number: int, values: Floats) -> None:
-        """Make the picks of round `number`, from the statistics of all the particles."""
-        if number == 0:
-            self.values = np.empty((*self._rows.shape, values.shape[1]))
-        now = self._rounds == number
-        self.values[now] = values[self._rows[now]]
+    def take(self, number: int, rounds: int, values: Floats, weights: Floats) -> None:
+        """Make the picks of one of the rounds, from the statistics of all its particles."""
+        _take(self.values, self._uniforms, number, rounds, values, weights)
+
+
+@compiled
+def _take(
+    picks: Floats, uniforms: Floats, number: int, rounds: int, values: Floats, weights: Floats
+) -> None:
+    sweeps, count, width = picks.shape
+    for sweep in range(sweeps):
+        own, last = weights[sweep], weights.shape[1] - 1
+        while last > 0 and own[last] == 0:
+            last -= 1
+        index, total = 0, own[0]
+        for pick in range((number - int(uniforms[sweep, 1] * rounds)) % rounds, count, rounds):
+            while total <= (pick + uniforms[sweep, 0]) / count and index < last:
+                index += 1
+                total += own[index]
+            for column in range(width):
+                picks[sweep, pick, column] = values[sweep * len(own) + index, column]

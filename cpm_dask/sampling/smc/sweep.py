@@ -114,7 +114,7 @@ def summarise(
         values = np.ascontiguousarray(target.statistics(particles), dtype=np.float64)
         add_moments(statistics, summaries, values, weights, 1 / (rounds + 1))
         if picks is not None:
-            picks.take(done, values)
+            picks.take(done, rounds + 1, values, weights)
         if (rounds - done) % _ROUNDS_PER_HISTOGRAM == 0:
             add_cells(statistics, summaries, values, weights, 1 / histograms)
     return summaries

@@ -63,8 +63,8 @@ def pair_plot(names: Sequence[str], draws: Numbers, note: str) -> Figure:
 def _round_values(low: float, high: float, is_whole: bool) -> Numbers:
     """Up to three, away from the panel's edges."""
     low, high = low + 0.08 * (high - low), high - 0.08 * (high - low)
-    steps = 10.0 ** np.floor(np.log10((high - low) / 3 or 1.0)) * np.array([1, 2, 5, 10])
-    step = max(steps[np.argmax(steps > (high - low) / 3)], float(is_whole))
+    steps = 10.0 ** np.floor(np.log10((high - low) / 3 or 1.0)) * np.array([1, 2, 3, 4, 5, 10])
+    step = max(steps[np.argmax(np.floor(high / steps) - np.ceil(low / steps) < 3)], float(is_whole))
     values: Numbers = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
     return values
 

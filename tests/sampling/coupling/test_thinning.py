@@ -94,9 +94,10 @@ def test_what_the_chains_share_cancels_and_memory_is_bounded():
 
 def test_picks_follow_the_weights_at_first_and_spread_over_the_final_moves():
     weights = np.tile([[0.5, 0, 0.2, 0.3], [0, 0, 0, 0]], (5000, 1))
-    picks = Picks(np.random.default_rng(1), weights, 2, 3)
+    picks = Picks(np.random.default_rng(1), len(weights), 2, 1)
     for number in range(3):
-        picks.take(number, 4 * number + np.arange(weights.size)[:, None] % 4)
+        picks.take(number, 3, 4.0 * number + np.arange(weights.size)[:, None] % 4, weights)
+        weights[::2] = 0.25
     for value, chance in enumerate([0.5, 0, 0.2, 0.3, *[0.25] * 8]):
         shares = (picks.values[::2, :, 0] == value).mean(axis=1)
         assert_mean(shares, chance / 3) if chance else np.testing.assert_equal(shares, 0)
