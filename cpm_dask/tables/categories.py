@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -20,15 +21,17 @@ Levels = Mapping[str, Sequence[str]]
 
 def fault_of_words(words: Collection[str], rows: int) -> str | None:
     """Why the distinct words of a column are not the levels of a category, if they are not."""
-    if len(words) > min(MOST_LEVELS, rows / 2):
-        return (
-            f"this is free text: a category has at most {MOST_LEVELS} levels, and two rows for "
-            "each on average"
-        )
     spellings: dict[str, str] = {}
     for word in sorted(words):
-        if (other := spellings.setdefault("".join(word.casefold().split()), word)) != word:
+        plain = "".join(filter(str.isprintable, normalize("NFKC", word).casefold()))
+        if (other := spellings.setdefault(plain.replace(" ", "").rstrip("."), word)) != word:
             return f"{quote(other)} and {quote(word)} may be one level or two"
+    if len(words) > MOST_LEVELS:
+        return (
+            f"this is free text, with more than the {MOST_LEVELS} levels that a category may have"
+        )
+    if 2 * len(words) > rows:
+        return f"this is free text, with {len(words)} different values in {rows} rows"
     return None
 
 
@@ -95,4 +98,4 @@ def coding_notice(name: str, levels: Sequence[str]) -> str:
 def _level(cell: Any) -> str:
     """A level's name, which is the same for 2, 2.0 and "2"."""
     is_whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
-    return str(int(cell) if is_whole else cell).strip()
+    return normalize("NFC", str(int(cell) if is_whole else cell).strip())

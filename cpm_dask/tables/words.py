@@ -1,6 +1,7 @@
 """A column of a file whose cells are the levels of a category."""
 
 import math
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ class WordColumn:
 
     def code(self, cell: str, line: int, *, allow_missing: bool) -> float:
         """The cell's code, or NaN."""
-        if cell in self._codes:
+        if (cell := normalize("NFC", cell)) in self._codes:
             return self._codes[cell]
         if is_missing(cell) and not (self._is_known and cell and not allow_missing):
             if allow_missing:

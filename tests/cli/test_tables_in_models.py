@@ -151,6 +151,7 @@ def test_repeated_words_become_indicators_against_the_first_level(run):
     [
         ({"site": list("abcdefgh")}, 'line 2, column "site": this is free text'),
         ({"site": [*SITES[:7], "North"]}, '"North" and "north" may be one level or two'),
+        ({"site": [*SITES[:7], "north."]}, "may be one level or two"),
         ({"site": [*SITES[:7], 3]}, 'line 2, column "site": "south" is not a number'),
         ({"site": [*SITES[:7], "None"]}, 'line 9, column "site": "None" stands for a missing'),
         ({"site": "north"}, '"site" is constant'),
