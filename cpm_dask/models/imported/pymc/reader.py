@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rvs_in_graph
 from pytensor.compile import SharedVariable
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import ancestors, graph_replace, rewrite_graph
+from pytensor.graph import FunctionGraph, ancestors, graph_replace, rewrite_graph
 
 from cpm_dask.errors import ModelError
 from cpm_dask.models.imported.centring import shrinkage
@@ -73,7 +73,8 @@ def _frozen(outputs: list[Any]) -> list[Any]:
 def _simplified(output: Any) -> Any:
     """Zero density for an invalid parameter, and the stable forms that a gradient needs."""
     stages = "lower_xtensor", "canonicalize", INVALID_TO_ZERO, "stabilize"
-    return rewrite_graph(output, include=stages, clone=True)
+    graph = FunctionGraph(outputs=[output], clone=True, copy_inputs=False)
+    return rewrite_graph(graph, include=stages).outputs[0]
 
 
 class _Reader:
