@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cpm_dask.analysis import comparison
-from cpm_dask.analysis.draws import USUAL_DRAWS, Draws, ordinary_draws
+from cpm_dask.analysis.draws import Draws, ordinary_draws
 from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE, Evidence
 from cpm_dask.analysis.finished_run import FinishedRun, PairSource
 from cpm_dask.analysis.graph import GraphEstimate
@@ -133,16 +133,17 @@ class Result:
         table = pd.DataFrame(found.table, pd.Index(found.names, name="statistic"), list(COLUMNS))
         return _judged(table, doubts, note=note, doubtful=found.doubtful)
 
-    def draws(self, n: int = USUAL_DRAWS, *, seed: int = 0) -> "xr.Dataset":
+    def draws(self, n: int | None = None, *, seed: int = 0) -> "xr.Dataset":
         """Equally weighted draws of each parameter and statistic: consistent, not unbiased.
 
-        Related draws lie side by side, so for fewer, ask for fewer and do not take the first ones.
+        By default there are 4,000, or fewer if the store has too few distinct ones. Related draws
+        lie side by side, so the first hundred are no sample of the rest: ask for a hundred.
         """
         from cpm_dask.analysis.dataset import draws_dataset
 
         return draws_dataset(*self._draws(n, seed))
 
-    def to_arviz(self, n: int = USUAL_DRAWS, *, seed: int = 0) -> Any:
+    def to_arviz(self, n: int | None = None, *, seed: int = 0) -> Any:
         """`draws` as the posterior group of a DataTree, or for ArviZ 0.x of an InferenceData."""
         import xarray as xr
 
@@ -155,7 +156,7 @@ class Result:
             return arviz.InferenceData(posterior=posterior)
         return xr.DataTree.from_dict({"posterior": posterior})
 
-    def _draws(self, n: int, seed: int) -> tuple[StoredPoints, Draws]:
+    def _draws(self, n: int | None, seed: int) -> tuple[StoredPoints, Draws]:
         points = StoredPoints(self._run)
         draws = ordinary_draws(points, n, seed)
         _warn([*self.warnings, *draws.warnings])

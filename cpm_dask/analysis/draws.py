@@ -21,7 +21,7 @@ from cpm_dask.numerics.arrays import Floats, Mask
 from cpm_dask.numerics.random_streams import Purpose, stream
 from cpm_dask.settings import whole_number
 
-USUAL_DRAWS = 4000
+USUAL_DRAWS, _FEWEST_DRAWS = 4000, 400
 DRAWS_NOTE = "Equally weighted posterior draws: consistent, not unbiased."
 _MOST_VALUES = 2**28
 #: Of the negative weight, beside a total of 1: a warning above the first, an error above the other.
@@ -44,8 +44,17 @@ class Draws(NamedTuple):
         return next(count for count in (4, 3, 2, 1) if len(self.values) % count == 0)
 
 
-def ordinary_draws(points: StoredPoints, count: int, seed: int = 0) -> Draws:
-    """`count` draws."""
+def ordinary_draws(points: StoredPoints, count: int | None, seed: int = 0) -> Draws:
+    """`count` draws; or for None, up to `USUAL_DRAWS`, as the store has distinct ones."""
+    draws = _draws(points, USUAL_DRAWS if count is None else count, seed)
+    while count is None and "repeated_draws" in dict(draws.warnings):
+        if draws.distinct < _FEWEST_DRAWS:
+            break
+        draws = _draws(points, draws.distinct // 100 * 100, seed)
+    return draws
+
+
+def _draws(points: StoredPoints, count: int, seed: int) -> Draws:
     count = whole_number("n", count, 1, _MOST_VALUES // len(points.statistics.names))
     rng = stream(points.schedule.seed, Purpose.DRAWS, whole_number("seed", seed, 0, 2**63))
     positive, negative = (_SystematicSample(count, start) for start in [rng.random()] * 2)

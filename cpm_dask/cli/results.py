@@ -67,7 +67,7 @@ def write_file(path: str, write: Callable[[str], None]) -> None:
 @click.option("--csv", metavar="FILE", help="Also write the estimates as CSV.")
 @click.option("--netcdf", metavar="FILE", help="Also write them, and each pair's, as netCDF.")
 @click.option("--draws", metavar="FILE", help="Also write posterior draws, as FILE.csv or FILE.nc.")
-@click.option("--draws-count", type=int, metavar="N", help="How many. Default: 4000.")
+@click.option("--draws-count", type=int, metavar="N", help="How many. Default: up to 4000.")
 @storage_option
 def summary(
     store: str,
@@ -102,7 +102,7 @@ def summary(
 
 def _write_draws(result: "Result", path: str, count: int | None) -> bool:
     """Returns whether the draws have no warning of their own."""
-    from cpm_dask.analysis.draws import DRAWS_NOTE, USUAL_DRAWS, ordinary_draws
+    from cpm_dask.analysis.draws import DRAWS_NOTE, ordinary_draws
     from cpm_dask.analysis.stored_points import StoredPoints
     from cpm_dask.views import export
 
@@ -110,7 +110,7 @@ def _write_draws(result: "Result", path: str, count: int | None) -> bool:
     if (encode := formats.get(Path(path).suffix.lower())) is None:
         raise InputError("The file for --draws must end in .csv or .nc.")
     points = StoredPoints(result._run)
-    draws = ordinary_draws(points, USUAL_DRAWS if count is None else count)
+    draws = ordinary_draws(points, count)
     write_file(path, lambda path: export.write(path, lambda: encode(points, draws), result.store))
     click.echo(DRAWS_NOTE, err=True)
     for code, message in draws.warnings:
