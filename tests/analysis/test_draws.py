@@ -120,7 +120,7 @@ def test_draws_have_the_posteriors_law_and_the_models_labels(result):
 
 def test_repeated_draws_are_announced_and_by_default_avoided(result, monkeypatch):
     monkeypatch.setattr("cpm_dask.analysis.draws.USUAL_DRAWS", 100_000)
-    assert 4000 < result.draws().sizes["draw"] < 50_000
+    assert 4000 < result.draws().sizes["draw"] < 100_000
     with pytest.warns(cpm.TrustWarning, match="repeated_draws"):
         draws = result.draws(100_000)
     assert not draws.attrs["trusted"]

@@ -8,6 +8,7 @@ import dask.config
 import numpy as np
 import pytest
 import xarray as xr
+import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
 
 import cpm_dask as cpm
@@ -44,6 +45,8 @@ def test_run_pair_gives_the_bits_of_the_clusters_pair(calm_result, model):
         pair = cpm.run_pair(spec, index)
         assert list(pair.estimate.values()) == estimates.sel(pair=index).values.tolist()
         np.testing.assert_array_equal(pair.trace[:, :, 1:], calm_result.trace(index)["value"])
+        stored = xr.open_zarr(calm_result.store, group="pairs", chunks=None)["points"][index]
+        np.testing.assert_array_equal(pair.points, stored.dropna("point"))
 
 
 def test_a_target_error_is_met_with_a_count_and_settings_that_the_pilot_fixed(client, model, store):
