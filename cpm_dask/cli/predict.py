@@ -3,6 +3,7 @@
 import json
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -42,6 +43,8 @@ def predict(
 
     if table.columns or table.exclude:
         raise InputError("The fit decides the columns. Leave out --columns and --exclude.")
+    if csv is not None and Path(csv).resolve() == Path(table.data).resolve():
+        raise InputError("--csv names DATA itself. Give the predictions a file of their own.")
     result = load(store, storage_options=storage_options)
     model = result._state.model
     rows = replace(

@@ -95,7 +95,7 @@ class FittedPath(Target):
             adapt_particles=192 if posterior.is_costly else 2048 if is_direct else 512,
             adapt_correlation=0.5 if is_direct or posterior.is_costly else 0.35,
             adapt_ess=0.01 if is_direct else 0.6 if posterior.is_costly else 0.7,
-            particles=(fewest, max(fewest, min(2**15, 2**22 // len(self.names)))),
+            particles=(fewest, max(fewest, min(2**15, 2**22 // max(len(self.names), 1)))),
             batch_particles=usual.batch_particles
             * (4 if is_direct and not posterior.is_costly else 1),
             least_final_moves=int(self._own_move is not None),
