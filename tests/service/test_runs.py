@@ -8,7 +8,6 @@ import dask.config
 import numpy as np
 import pytest
 import xarray as xr
-import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
 
 import cpm_dask as cpm
