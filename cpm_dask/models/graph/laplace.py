@@ -15,12 +15,12 @@ import math
 import numpy as np
 from numpy.random import Generator
 from scipy import linalg
+from scipy.spatial.distance import squareform
 
 from cpm_dask.models.graph.gibbs import Wishart
 from cpm_dask.numerics import cancellation
 from cpm_dask.numerics.arrays import Floats, Mask
 
-_KICKS = 12
 _MOST_NEWTON_STEPS = 200
 
 
@@ -37,8 +37,12 @@ class Laplace:
         self._copies = np.where(self._first == self._second, 1.0, 2.0)
         # With these degrees of freedom the mode has the mean's tr KB, which is pν + 2|E|.
         self._degrees = law.degrees + 2 * edges.sum() / count
+        # With few rows for a node's degree, K comes near to singular. A coarse flow is unstable
+        # there, and would leave that tail to weights too rare to be seen.
+        degree = int(squareform(edges).sum(axis=0).max())
+        self._kicks = 12 + int(200 * (degree + 10) / law.degrees)
         self.centre = self._find_centre() if centre is None else centre
-        factor = self._hessian_factor(np.linalg.inv(self._matrices(self.centre)))
+        factor = self._hessian_factor(self._covariance(self.centre))
         self._inverse_factor = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
 
     def draw(self, rng: Generator, count: int) -> tuple[Floats, Floats]:
@@ -46,14 +50,14 @@ class Laplace:
         x, v = rng.standard_normal((2, count, len(self.centre)))
         log_weights = (x**2 + v**2 + math.log(2 * math.pi)).sum(axis=1) / 2
         log_weights += np.log(np.diag(self._inverse_factor)).sum()
-        angle = 2 * math.pi / _KICKS
+        angle = 2 * math.pi / self._kicks
         cos, sin = math.cos(angle), math.sin(angle)
-        for kick in range(1, _KICKS + 1):
+        for kick in range(1, self._kicks + 1):
             cancellation.poll()
             x, v = cos * x + sin * v, cos * v - sin * x
             entries = self.centre + x @ self._inverse_factor
-            slope = self._slope(np.linalg.inv(self._matrices(entries)), self._law.degrees - 2)
-            share = kick / _KICKS if kick < _KICKS else 0.5
+            slope = self._slope(self._covariance(entries), self._law.degrees - 2)
+            share = kick / self._kicks if kick < self._kicks else 0.5
             v += share * angle * (slope @ self._inverse_factor.T + x)
         log_weights += self._log_density(entries) - (v**2).sum(axis=1) / 2
         entries[log_weights == -np.inf] = self.centre  # Even a draw of no weight must be movable.
@@ -66,7 +70,7 @@ class Laplace:
         entries = np.diag(self._degrees / np.diag(self._law.rate))[self._first, self._second]
         for _ in range(_MOST_NEWTON_STEPS):
             cancellation.poll()
-            covariance = np.linalg.inv(self._matrices(entries))
+            covariance = self._covariance(entries)
             slope = self._slope(covariance, self._degrees)
             step = linalg.cho_solve((self._hessian_factor(covariance), True), slope)
             if (decrement := slope @ step) < 1e-4:
@@ -79,6 +83,9 @@ class Laplace:
         matrices[..., self._first, self._second] = entries
         matrices[..., self._second, self._first] = entries
         return matrices
+
+    def _covariance(self, entries: Floats) -> Floats:
+        return np.asarray(np.linalg.inv(self._matrices(entries)), np.float64)
 
     def _log_density(self, entries: Floats) -> Floats:
         log_determinants = np.full(len(entries), -np.inf)

@@ -19,7 +19,7 @@ from cpm_dask.sampling.target import Particles
 
 _CHAINS, _WARM_UP, _STEPS, _BATCHES, _FREEZING_STEPS = 8, 80, 160, 4, 40
 #: Laplace's approximation is tried within these limits, and kept if its weights have this ESS.
-_FEWEST_ROWS, _MOST_ENTRIES, _LEAST_ESS = 30, 1500, 0.4
+_FEWEST_ROWS, _MOST_ENTRIES, _LEAST_ESS = 50, 1500, 0.4
 _TRIAL_DRAWS = 64
 
 

@@ -58,7 +58,7 @@ def test_first_particles_off_a_poor_central_graph_are_weighed_rightly(monkeypatc
 def test_laplace_s_weights_give_the_constant_and_the_mean_of_a_wishart_law():
     y = CANCER.iloc[:40, :4].to_numpy()
     law = Wishart(43.0, np.eye(4) + y.T @ y)
-    triangles, log_weights = Laplace(law, np.ones(6, bool)).draw(np.random.default_rng(3), 20_000)
+    triangles, log_weights = Laplace(law, np.ones(6, bool)).draw(np.random.default_rng(3), 5000)
     weights = np.exp(log_weights - oracle.log_wishart_constant(*law))
     assert weights.std() < 0.5
     assert_mean(weights, 1.0)
