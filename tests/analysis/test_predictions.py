@@ -92,7 +92,7 @@ def test_the_command_line_predicts_what_python_does(scheduler_flags, tmp_path, m
     monkeypatch.chdir(tmp_path)
     made_up().to_csv("fit.csv.gz", index=False)
     NEW.to_csv("new.csv", index=False, sep=";", decimal=",")
-    run = "run horseshoe fit.csv.gz --response y --method two-scale --pairs 12 --seed 1 --store a"
+    run = "run horseshoe fit.csv.gz --response y --method two-scale --pairs 16 --seed 1 --store a"
     invoke(run, *scheduler_flags)
     answer = json.loads(invoke("predict a new.csv --json --strict --csv out.csv"))
     expected = cpm.load("a").predict(NEW)
