@@ -101,7 +101,7 @@ def patch(
             return True, refitted
     # The fit takes in the edges of the region too, and leans towards where it is worst.
     weights *= np.clip(1 - _UNDERCOVERED / 3 / ratios, 0, 1)
-    cap = np.sort(weights)[-min(_CAPPED, np.count_nonzero(weights))]
+    cap = np.sort(weights)[-min(_CAPPED, int(np.count_nonzero(weights)))]
     weights, effective = weigh(np.log(np.minimum(weights, cap)))
     if density.size > FEW_DIMENSIONS or effective < 2 * points.shape[1] + 8:
         return True, None
