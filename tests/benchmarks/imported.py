@@ -72,7 +72,7 @@ def pymc(options):
         "PyMC models, beside nutpie", "Model", "Parameters", "Rate", "nutpie", "Ratio",
         "Adapting, s", "Compiling, s", "nutpie's, s", "Its divergences",
     )  # fmt: skip
-    cpm.adapt(cpm.from_pymc(MODELS["schools"]()), seed=0)  # Loads this package's own kernels.
+    cpm.adapt(cpm.from_pymc(MODELS["change_point"]()), seed=0)  # Loads this package's own kernels.
     models = {name: build() for name, build in MODELS.items()}
     continuous = {name: m for name, m in models.items() if not m.discrete_value_vars}
     ratios = [compare(name, model, options.seed)[0] for name, model in continuous.items()]
