@@ -46,7 +46,8 @@ class StandIn(NamedTuple):
         standard = rng.standard_t(_DEGREES, (count, self.size))
         if not len(self.bounds):
             return self.centre + self.scales * standard
-        turns = rng.uniform(*self._turns(), (count, len(self.bounds)))
+        low, high = self._turns()
+        turns = rng.uniform(low, high, (count, len(self.bounds)))
         points = self.centre + self.scales * np.hstack([standard, np.tan(turns)])
         points[:, self.size :] = np.clip(np.round(points[:, self.size :]), *self.bounds.T)
         return points
@@ -71,7 +72,7 @@ class StandIn(NamedTuple):
     def _turns(self) -> Floats:
         """The arctangents of the discrete coordinates' standardised edges, in two rows."""
         edges = (self.bounds + np.array([-0.5, 0.5])).T
-        return np.arctan((edges - self.centre[self.size :]) / self.scales[self.size :])
+        return np.asarray(np.arctan((edges - self.centre[self.size :]) / self.scales[self.size :]))
 
 
 @compiled

@@ -96,7 +96,7 @@ class Rays:
         steps = _STEP * np.eye(len(self._spreads), points.shape[1]) * self._spreads[:, None]
         around = points[:, None] + np.array([steps, -steps])[:, None]
         values = self._log_density(around.reshape(-1, points.shape[1])).reshape(around.shape[:3])
-        return np.asarray(values[0] - values[1]) / (2 * _STEP)
+        return np.asarray((values[0] - values[1]) / (2 * _STEP))
 
     @property
     def _is_costly(self) -> bool:

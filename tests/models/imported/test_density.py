@@ -49,7 +49,7 @@ def test_elements_are_named_by_their_coords_where_those_are_distinct():
         "dtypes": {"k": "int64"},
         "dims": {"w": ["day", "twins"], "k": ["k_dim_0", "n"]},
         "coords": {"day": ["2020-01-01", "2020-01-02"], "twins": ["a", "a"], "n": [7]},
-        "coord_dtypes": {"day": "datetime64[ns]"},
+        "coord_dtypes": {"day": "datetime64[us]"},
     }
 
 

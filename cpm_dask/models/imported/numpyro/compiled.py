@@ -146,7 +146,7 @@ def _serve() -> None:
     programs: dict[str, JaxProgram] = {}
     with os.fdopen(os.dup(1), "wb") as replies:
         os.dup2(2, 1)  # Nothing that a library prints may end up among the replies.
-        while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+        while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
             digest, new, points, centring = pickle.load(sys.stdin.buffer)
             try:
                 programs.setdefault(digest, new).load()

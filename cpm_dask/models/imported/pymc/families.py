@@ -49,7 +49,7 @@ def is_random(variable: Any) -> bool:
 
 def components(model: Any, variable: Any) -> Iterator[Any]:
     """A random variable, and the unnamed ones that it is made of, as a mixture is."""
-    named, seen, waiting = set(model.basic_RVs), set(), [variable]
+    named, seen, waiting = set(model.basic_RVs), set[Any](), [variable]
     while waiting:
         if is_random(part := waiting.pop()):
             yield part
