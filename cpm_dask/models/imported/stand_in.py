@@ -50,7 +50,7 @@ class StandIn(NamedTuple):
         turns = rng.uniform(low, high, (count, len(self.bounds)))
         points = self.centre + self.scales * np.hstack([standard, np.tan(turns)])
         points[:, self.size :] = np.clip(np.round(points[:, self.size :]), *self.bounds.T)
-        return points
+        return np.asarray(points)
 
     def log_density(self, points: Floats) -> Floats:
         """log p₀, with its constant."""
