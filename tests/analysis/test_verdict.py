@@ -25,7 +25,7 @@ def healthy(rng, pairs=20, sweeps=40, count=2, spread=0.3):
 
 @pytest.mark.parametrize("count", [1, 1000])
 def test_healthy_runs_are_trusted(rng, count):
-    assert sum(not judge(*healthy(rng, 12, 20, count)).trusted for _ in range(40)) <= 1
+    assert sum(not judge(*healthy(rng, 16, 20, count)).trusted for _ in range(40)) <= 1
 
 
 @pytest.mark.parametrize("index", [-0.3, 0.2, 0.8])

@@ -24,6 +24,7 @@ from cpm_dask.sampling.adaptation.timing import Cost, longest_pair
 from cpm_dask.sampling.adaptation.unmet_pilot import doubts_about_meeting
 from cpm_dask.sampling.schedule import Schedule
 from cpm_dask.sampling.spec import Spec
+from cpm_dask.sampling.statistics import MOST_STATISTICS
 from cpm_dask.sampling.target import RunsChains
 from cpm_dask.settings import MAX_PAIRS, MAX_STEPS, Settings
 
@@ -122,7 +123,9 @@ def _fill_time(
     step = cost.step_seconds(schedule)
     # A pair costs the scheduler some milliseconds, so more lanes need longer pairs.
     wanted = max(executor.seconds_left() / _AIMED_PER_LANE, 0.025 * max(executor.lanes(), 12))
-    steps = min(max(wanted, step * (length + 1)), longest_pair(executor)) / step
+    # The verdict asks more pairs of a very long table: 23 of 10,000 statistics.
+    longest = longest_pair(executor) / (1 + len(spec.target.names) / MOST_STATISTICS)
+    steps = min(max(wanted, step * (length + 1)), longest) / step
     spare = steps / (4 * length + 1)
     if spare > 1 and schedule.method != "particle":
         if given.adapt_correlation is None:  # Thin, so that traces stay short.

@@ -52,9 +52,8 @@ class MadeUpExecutor(LocalExecutor):
 def tuned(variance, budget=np.inf, lanes=2, target_mcse=None, shortfall=lambda _: 0, **settings):
     """Returns the schedule, and the seconds that the pilot took."""
     first = FIRST.but(**{k: v for k, v in settings.items() if k not in ("burn_in", "lag")})
-    spec = Spec(
-        SimpleNamespace(defaults=Defaults), None, None, (None,) * 3, np.empty((1, 3)), None, first
-    )
+    target = SimpleNamespace(defaults=Defaults, names=("x",))
+    spec = Spec(target, None, None, (None,) * 3, np.empty((1, 3)), None, first)
     executor, given = MadeUpExecutor(variance, shortfall, budget, lanes), Settings(1, **settings)
     effort, candidate = Effort(executor, 10**6), Candidate(spec, Cost(*[SECONDS_PER_MOVE] * 2))
     while not candidate.is_accepted:
