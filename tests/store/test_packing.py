@@ -108,5 +108,6 @@ def test_a_pair_costs_six_requests_on_s3_and_no_listing(tmp_path):
             return Counter(server.requests) - before
 
         few = requests(2)
-        assert requests(12) - few == {"GET": 30, "PUT": 20, "DELETE": 10}
+        with_draws = SCHEDULE.pairs_with_points - 2
+        assert requests(12) - few == {"GET": 30, "PUT": 20 + with_draws, "DELETE": 10}
         assert few["LIST"] < 10

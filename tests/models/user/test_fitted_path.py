@@ -169,8 +169,8 @@ def test_conditional_smc_keeps_the_posterior(problem, scheme):
     rng = np.random.default_rng(1)
     state, values = kernel.start(rng), []
     for _ in range(1550):
-        state, summary = kernel.step(rng, state)
-        values.append(spec.statistics.centre[0] + summary[0])
+        state, average = kernel.step(rng, state)
+        values.append(spec.statistics.centre[0] + average.summary[0])
     assert_mean(np.reshape(values[50:], (30, -1)).mean(axis=1), mean)
 
 
