@@ -126,9 +126,9 @@ def ode_proposal(problem):
     return propose
 
 
-def importance_sample(problem, propose):
+def importance_sample(problem, propose, count=BATCHES):
     rng = np.random.default_rng(1)
-    batches = [propose(rng) for _ in range(BATCHES)]
+    batches = [propose(rng) for _ in range(count)]
     logs = np.concatenate([log_posterior(problem, p) - log_q for p, log_q in batches])
     weights, fields = special.softmax(logs), {"means": {}, "sds": {}, "errors": {}}
     for name in problem.prior:
@@ -169,7 +169,7 @@ def checked_by_nuts(problem, make_proposal, count):
 
 
 ANSWER_MAKERS = {
-    "ode": lambda problem: importance_sample(problem, ode_proposal(problem)),
+    "ode": lambda problem: importance_sample(problem, ode_proposal(problem), 25 * BATCHES),
     "latent_gp": lambda problem: checked_by_nuts(problem, latent_gp_proposal, 5000),
     "gp_pair": lambda problem: checked_by_nuts(problem, gp_pair_proposal, 4000),
 }
