@@ -33,6 +33,8 @@ _MOST_CALLS = 64_000_000
 _FRUGAL_CALLS = 150_000
 #: Work that takes fewer seconds than this is not worth sending anywhere.
 _WORTH_SPREADING = 0.02
+#: Any budget can spare this many seconds, to learn what a call costs.
+_WORTH_TIMING = 0.1
 #: A run can hardly end with fewer calls than these: in all, and one after another.
 _FEWEST_CALLS, _FEWEST_IN_SEQUENCE = 3000, 400
 
@@ -92,15 +94,17 @@ class Effort:
         if not self.has_budget:
             return
         lanes, rates = max(self.executor.lanes(), 1), []
+        # A small batch of a vectorised call is mostly overhead, and says little of a large one.
+        longest = self.seconds(0.02) if self.is_frugal else max(self.seconds(0.1), _WORTH_TIMING)
         for size in (2, 2 * lanes, 16 * lanes, max(256, 32 * lanes)):
             began = time.perf_counter()
             width = target.draw_prior(rng, size).shape[1]
             seconds = time.perf_counter() - began
             # The moves and the fitting cost about this much beside each call.
             rates.append(1 / (seconds / size + 5e-7 + 4e-8 * width))
-            if len(rates) > 1 and 8 * seconds > self.seconds(0.02):
+            if len(rates) > 1 and 8 * seconds > longest:
                 break
-            if seconds > self.seconds(0.1):
+            if seconds > max(self.seconds(0.1), _WORTH_TIMING):
                 rates.append(rates[0] * lanes)
                 break
         self._planned = min(self.seconds(1.0) * max(rates), _MOST_CALLS)

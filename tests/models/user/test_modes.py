@@ -7,7 +7,7 @@ from cpm_dask.models.user.fitted.modes import scan_prior, search
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.sampling.adaptation.effort import Effort, accounting
 from cpm_dask.sampling.adaptation.executor import LocalExecutor
-from tests.benchmarks.suite.shapes import modes
+from tests.benchmarks.suite.shapes import many_modes, modes
 
 
 @pytest.mark.parametrize(
@@ -29,3 +29,14 @@ def test_a_narrow_mode_is_found(centres, sds):
     assert 0 < (nearest == len(sds) - 1).mean() < 0.005
     x = density.values(np.array([mode.linear.centre for mode in found]))[0]
     assert (np.abs(x - centres[:, None]).max(axis=2).min(axis=1) < 0.1).all()
+
+
+@pytest.mark.parametrize("calls", [5000, 50_000, 500_000])
+def test_a_search_among_many_modes_finds_them_all_or_says_that_it_may_not_have(calls):
+    model = many_modes().model
+    density = Unconstrained(model.posterior)
+    for seed in range(8):
+        with accounting(effort := Effort(LocalExecutor(model), calls)), np.errstate(all="ignore"):
+            scan = scan_prior(np.random.default_rng(seed), density, effort)
+            found, has_more = search(density, scan, effort)
+        assert len(found) == 25 or (has_more and calls < 500_000)

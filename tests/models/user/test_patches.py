@@ -9,10 +9,16 @@ from cpm_dask.models.reference.fitting.component import fit_on_drivers
 from cpm_dask.models.reference.linear import from_covariance
 from cpm_dask.models.reference.mixture import Component, Reference
 from cpm_dask.models.user.fitted import patches, witnesses
-from cpm_dask.models.user.fitted.path import Fitted
+from cpm_dask.models.user.fitted.path import Fitted, particles_at
+from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
+from cpm_dask.sampling.adaptation.effort import Effort, accounting
+from cpm_dask.sampling.adaptation.executor import LocalExecutor
+from cpm_dask.sampling.log_weights import weigh
+from cpm_dask.sampling.target import LOG_LIKELIHOOD
+from tests.benchmarks import suite
 
-pytestmark = pytest.mark.filterwarnings("ignore:divide by zero")
+pytestmark = pytest.mark.filterwarnings("ignore:divide by zero", "ignore:overflow")
 
 
 def density_of(log_likelihood):
@@ -37,11 +43,39 @@ def test_a_light_region_that_only_a_broad_law_visits_gets_a_component():
         np.random.default_rng(1),
         [normal(8).reference],
     )
-    is_light, patched = patches.patch(rng, density, normal(1), broad, 20_000)
+    is_light, patched, _ = patches.patch(rng, density, normal(1), broad, 20_000)
     assert is_light
     assert patched.log_density(np.full((1, 2), 8.0)) > np.log(2e-4 / (2 * np.pi))
     again = patches.patch(rng, density, normal(1)._replace(reference=patched), broad, 20_000)
-    assert again == (False, None)
+    assert again == (False, None, 0)
+
+
+@pytest.mark.parametrize(("sd", "mass_left"), [(0.05, 0.1), (3, 0)])
+def test_the_search_measures_the_mass_that_the_broad_laws_leave_out_of_reach(sd, mass_left):
+    def log_likelihood(p):
+        near, far = stats.norm.logpdf(p["x"]), stats.norm.logpdf(p["x"], 8, sd)
+        return np.logaddexp(near.sum(axis=1) + np.log(0.9), far.sum(axis=1) + np.log(0.1))
+
+    rng, broad = np.random.default_rng(1), [normal(8).reference]
+    search = patches.patch(rng, density_of(log_likelihood), normal(1), broad, 1_000_000)
+    assert search.mass_left == pytest.approx(mass_left, abs=0.05)
+
+
+def test_a_fit_with_too_few_calls_to_temper_still_covers_the_tail_of_a_hierarchy():
+    model = suite.PROBLEMS["eight_schools"]().model
+    density, effort = Unconstrained(model.posterior), Effort(LocalExecutor(model), 70_000)
+    rng = np.random.default_rng(1)
+    with accounting(effort):
+        fit = model.improve_reference(rng, None, is_required=False)
+        assert fit.state.found.population is None
+        while fit.state is not None:
+            fit = model.improve_reference(rng, fit.state, is_required=False)
+    # The prior reaches all of this posterior, so its draws weigh what the reference misses.
+    prior = density.posterior.draw_prior(rng, 200_000)
+    weights, total = weigh(prior[:, LOG_LIKELIHOOD])
+    seen = particles_at(density, fit.reference, prior[:, VALUES], prior[:, LIKELIHOOD])
+    ratios = np.exp(seen[:, LOG_LIKELIHOOD]) / (np.exp(prior[:, LOG_LIKELIHOOD]).mean())
+    assert weights[ratios > 200].sum() / total < 1e-3
 
 
 def test_the_wide_law_follows_a_ridge_beyond_the_points_that_were_fitted():

@@ -7,7 +7,7 @@ import numpy as np
 from cpm_dask.models.user.fitted import exploration
 from cpm_dask.models.user.fitted.modes import find_modes
 from cpm_dask.models.user.fitted.path import Fitted
-from cpm_dask.models.user.fitted.state import FAIR, POOR, TAME, Rounds
+from cpm_dask.models.user.fitted.state import AS_GOOD_AS_NORMAL, FAIR, POOR, TAME, Rounds
 from cpm_dask.models.user.posterior import VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
@@ -17,8 +17,6 @@ from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles
 
 #: Effective shares of the draws: one that is not worth improving, and one that needs no annealing.
 _GOOD_ENOUGH, _CLOSE = 0.75, 0.65
-#: What a normal posterior gives, whose tails need no looking into.
-_AS_GOOD_AS_NORMAL = 0.93
 #: Past this Pareto index the weights have no variance, and annealing must tame them.
 _HEAVY_TAIL = 0.5
 #: The rounds end once this many in a row have not raised the effective share by a tenth.
@@ -56,7 +54,7 @@ def assess(density: Unconstrained, state: Rounds, draws: Particles, effort: Effo
         share = effective / len(draws)
         if share > _CLOSE or (error < _SMALL_ERROR and efficiency > POOR):
             return False  # Further calls would teach little.
-    if state.archive is not None and len(history) == 1 and efficiency < _AS_GOOD_AS_NORMAL:
+    if state.archive is not None and len(history) == 1 and efficiency < AS_GOOD_AS_NORMAL:
         return True  # So few draws do not show the tails, which a surrogate can.
     may_double = efficiency > FAIR and len(state.draws) < _DOUBLINGS and effort.used < 0.5
     # Rounds of MCMC double nothing, so those go on only for as long as they gain.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.models.reference.fitting.mixture import mixture_of
+from cpm_dask.models.reference.fitting.mixture import fit_reference, mixture_of
 from cpm_dask.models.reference.mixture import Component, Reference
 from cpm_dask.models.user.fitted.laplace import Mode
-from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, scan_prior, search
+from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS, Scan, scan_prior, search
 from cpm_dask.models.user.fitted.optimiser import PriorRange
 from cpm_dask.models.user.fitted.path import Fitted, draw_reference
 from cpm_dask.models.user.fitted.variational import approximate
@@ -21,7 +21,7 @@ from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.sampling.adaptation.effort import Effort
-from cpm_dask.sampling.adaptation.tempering import temper
+from cpm_dask.sampling.adaptation.tempering import next_temperature, resample, temper
 from cpm_dask.sampling.log_weights import weigh
 from cpm_dask.sampling.target import LOG_LIKELIHOOD, Defaults, Particles, Target
 
@@ -32,6 +32,8 @@ AT_THE_EDGE = (
 _TRIAL_DRAWS = 128
 #: With a larger sd of the log weights than this, Laplace's approximation is a poor start.
 _POOR_START = 3.0
+#: A law that is tempered further than this hardly ever draws near the posterior.
+_LEAST_TEMPERATURE = 0.02
 
 
 class Exploration(NamedTuple):
@@ -42,11 +44,12 @@ class Exploration(NamedTuple):
     modes: list[Mode]
     #: The effective share of the prior's own draws.
     prior_efficiency: float
-    #: If it tempered: fits to populations on the way, the last population, and the log evidence.
+    #: Fits to tempered populations.
     tempered: tuple[Reference, ...] = ()
+    #: If it tempered all the way: the last population, and the log evidence.
     population: Particles | None = None
     log_evidence: float | None = None
-    #: Whether the search ended while it still found new modes, with no tempering to stand in.
+    #: Whether the search could not rule out further modes, and there was no tempering to stand in.
     has_more_modes: bool = False
 
 
@@ -74,7 +77,8 @@ def explore(
             if _log_weights(rng, density, other)[0] > level:
                 fitted, modes = other, []
     if fitted is not None and not may_temper:
-        return Exploration(fitted, scan.prior, modes, efficiency, has_more_modes=has_more)
+        tempered = _tempered_scan(rng, density, scan) if size <= FEW_DIMENSIONS else ()
+        return Exploration(fitted, scan.prior, modes, efficiency, tempered, has_more_modes=has_more)
 
     effort.report("tempering from the prior")
     choices = Defaults(adapt_particles=max(count, 64), adapt_ess=0.5, adapt_correlation=0.6)
@@ -97,6 +101,21 @@ def explore(
     return Exploration(
         first, scan.prior, modes, efficiency, tempered, run.particles, run.log_evidence
     )
+
+
+def _tempered_scan(rng: Generator, density: Unconstrained, scan: Scan) -> tuple[Reference, ...]:
+    """A fit to the scan at the highest temperature that it can stand for, which takes no call."""
+    is_possible, wanted = scan.log_likelihood > -np.inf, 16 * density.size + 80
+    x, values = scan.x[is_possible], scan.log_likelihood[is_possible]
+    if len(x) < wanted:
+        return ()
+    temperature = next_temperature(values, 0.0, max(wanted / len(x), 0.05))
+    if temperature < _LEAST_TEMPERATURE:
+        return ()
+    weights, effective = weigh(temperature * values)
+    rows = rng.permutation(resample(rng, weights, min(2048, 2 * int(effective))))
+    sample = density.sample(density.points(x[rows]), len(rows) / 2)
+    return (fit_reference(rng, sample, may_split=False),)
 
 
 def _around(rng: Generator, density: Unconstrained, modes: list[Mode]) -> Fitted:

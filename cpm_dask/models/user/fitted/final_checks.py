@@ -8,7 +8,7 @@ from numpy.random import Generator
 from cpm_dask.models.user.fitted import exploration, patches, witnesses
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS
 from cpm_dask.models.user.fitted.prior_constant import fit_prior_constant
-from cpm_dask.models.user.fitted.state import MOST_VALUES, POOR, Rounds
+from cpm_dask.models.user.fitted.state import AS_GOOD_AS_NORMAL, MOST_VALUES, POOR, Rounds
 from cpm_dask.models.user.posterior import VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
 from cpm_dask.sampling.adaptation.effort import Effort
@@ -16,12 +16,21 @@ from cpm_dask.sampling.target import ReferenceFit
 
 #: The posterior mass that may lie in and beside a place where the fit breaks down.
 _NECK_MASS = 0.005
+#: Fewer draws than this can pass over a light place that a whole run will feel.
+_THOROUGH_SEARCH = 2**13
 _UNSETTLED = (
     "The adaptation ended while its particles were still drifting, so the reference may lie away "
     "from the posterior's mass. Run again with a larger budget."
 )
+#: On a starved latent GP, with about 3% left, runs with no other warning were up to 13 standard
+#: errors off. With under 1% left they were within 4.
+_MOST_MASS_LEFT = 0.01
+_MASS_LEFT = (
+    "The adaptation ended while the reference all but missed about {:.0%} of the posterior's mass. "
+    "Run again with five times the budget."
+)
 _MORE_MODES = (
-    "The search for modes ended while it was still finding new ones, so some are probably missing. "
+    "The search for modes had too few starts for the many that it found, so some may be missing. "
     "Run again with five times the budget."
 )
 _TOO_MANY = (
@@ -44,13 +53,16 @@ def add_patch(rng: Generator, density: Unconstrained, state: Rounds, effort: Eff
     state.wide = state.wide or patches.wide_law(rng, density, best, max(count // 2, 128))
     if not (broad := [*state.found.tempered, *([state.wide] if state.wide else [])]):
         return False
-    is_light, reference = patches.patch(rng, density, best, broad, count)
+    is_light, reference, mass_left = patches.patch(rng, density, best, broad, count)
     state.patched += is_light
+    # With many dimensions, weights are uneven everywhere, and annealing is what tames them.
+    is_judged = effort.has_budget and density.size <= FEW_DIMENSIONS
+    state.mass_left = mass_left if is_judged else 0.0
     if reference is not None:
         state.best = best._replace(reference=reference)
         if state.patched < patches.MOST_PATCHES and effort.used < 1.3:
             return True
-    if state.patched:
+    if state.patched or (count < _THOROUGH_SEARCH and best.efficiency < AS_GOOD_AS_NORMAL):
         reference = patches.mixed(state.best.reference, broad, patches.FINAL_SHARE)
         state.best = best._replace(reference=reference)
     return False
@@ -75,6 +87,8 @@ def finish(rng: Generator, density: Unconstrained, state: Rounds) -> ReferenceFi
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
     is_poor = fitted.efficiency < POOR
     doubt = _UNSETTLED if is_poor and _is_drifting(state) else None
+    if state.mass_left > _MOST_MASS_LEFT:
+        doubt = _MASS_LEFT.format(state.mass_left)
     doubt = _MORE_MODES if found.has_more_modes else doubt
     tempered = found.population
     is_missed = tempered is not None and witnesses.is_out_of_reach(density, fitted, tempered)

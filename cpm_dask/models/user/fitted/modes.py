@@ -73,7 +73,7 @@ def scan_prior(rng: Generator, density: Unconstrained, effort: Effort) -> Scan:
 
 
 def search(density: Unconstrained, scan: Scan, effort: Effort) -> tuple[list[Mode], bool]:
-    """The modes, and whether the search ended while its starts still found new ones."""
+    """The modes, and whether the search ended before it could rule out further ones."""
     size, is_small = density.size, density.size <= FEW_DIMENSIONS
     calls = 30 * (6 if density.has_cheap_gradient else 2 * size + 4)
     count = effort.affordable(0.15 if is_small else 0.05) // calls
@@ -90,7 +90,7 @@ def search(density: Unconstrained, scan: Scan, effort: Effort) -> tuple[list[Mod
         points = _climb_for_free(density, scan, points, effort)
     modes = find_modes(density, points, scan.prior, effort, [])
     found = len(modes) - 1
-    while found > _NEW_MODES_A_START * len(starts):
+    while found > _NEW_MODES_A_START * len(starts) or (is_small and taken < _starts_for(modes)):
         starts, taken = x[taken : 3 * taken], 3 * taken
         if not len(starts) or len(modes) >= _MOST_MODES or (effort.used > 1.5 and taken > 64):
             return modes, True
@@ -101,6 +101,12 @@ def search(density: Unconstrained, scan: Scan, effort: Effort) -> tuple[list[Mod
         rows = surprising[batch:][: min(effort.affordable(0.5) // calls, _MOST_SURPRISING)]
         modes += find_modes(density, density.points(x[rows]), scan.prior, effort, modes)
     return modes, False
+
+
+def _starts_for(modes: list[Mode]) -> float:
+    """The random starts that miss none of so many basins, 399 times in 400, if no basin has under
+    two thirds of the average size."""
+    return 1.5 * len(modes) * math.log(400 * len(modes)) if len(modes) > 2 else 0
 
 
 def _climb_for_free(density: Unconstrained, scan: Scan, starts: Floats, effort: Effort) -> Floats:

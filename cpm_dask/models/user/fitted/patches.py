@@ -5,6 +5,9 @@ from it so seldom that a run's error bars know nothing of it. So draw from the r
 broad laws, which do visit such regions, and give a component to the draws that it undercovers.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 
@@ -25,7 +28,7 @@ MOST_PATCHES = 4
 #: The broad laws' share of the draws: while searching, and in the final reference.
 _SEARCH_SHARE, FINAL_SHARE = 0.4, 0.08
 #: A point is undercovered where the posterior's density is this many times the reference's.
-_UNDERCOVERED = 12.0
+_UNDERCOVERED, _ALL_BUT_MISSED = 12.0, 50.0
 #: The share of the posterior's mass that may be undercovered.
 _NEGLIGIBLE = 3e-5
 #: With this much undercovered, a new fit may do better than a patch.
@@ -80,10 +83,21 @@ def mixed(reference: Reference, others: list[Reference], share: float) -> Refere
     )
 
 
+class Search(NamedTuple):
+    """What one look for light places found."""
+
+    is_light: bool
+    #: The reference with a patch, if one fits.
+    reference: Reference | None = None
+    #: The posterior mass that is all but out of reach, even with the broad laws. The patch gets
+    #: no credit, for it always seems to cover the few points that it was fitted to.
+    mass_left: float = 0.0
+
+
 def patch(
     rng: Generator, density: Unconstrained, fitted: Fitted, broad: list[Reference], count: int
-) -> tuple[bool, Reference | None]:
-    """Whether the reference undercovers any mass, and the reference with a patch if one fits."""
+) -> Search:
+    """Look for mass that the reference undercovers, and cover it."""
     reference = fitted.reference
     searching = mixed(reference, broad, _SEARCH_SHARE)
     draws = draw_reference(rng, density, fitted._replace(reference=searching), count)
@@ -91,23 +105,41 @@ def patch(
     mean, possible = effective / count, weights > 0
     points, weights = density.points(draws[possible, VALUES]), weights[possible]
     if not len(points):
-        return False, None
-    ratios = weights / mean * np.exp(searching.log_density(points) - reference.log_density(points))
-    if not (mass := weights[ratios > _UNDERCOVERED].sum() / effective) > _NEGLIGIBLE:
-        return False, None
+        return Search(is_light=False)
+    log_posterior = np.log(weights / mean) + searching.log_density(points)
+    ratios = np.exp(log_posterior - reference.log_density(points))
+    if not weights[ratios > _UNDERCOVERED].sum() / effective > _NEGLIGIBLE:
+        return Search(is_light=False)
+    log_final = mixed(reference, broad, FINAL_SHARE).log_density(points)
+    is_left = log_posterior - log_final > math.log(_ALL_BUT_MISSED)
+    patched = _cover(rng, density, reference, points, weights, ratios)
+    return Search(True, patched, float(weights[is_left].sum() / effective))
+
+
+def _cover(
+    rng: Generator,
+    density: Unconstrained,
+    reference: Reference,
+    points: Floats,
+    weights: Floats,
+    ratios: Floats,
+) -> Reference | None:
+    """The reference refitted or with a further component; None if the points are too few."""
+    effective = weights.sum()
+    mass = weights[ratios > _UNDERCOVERED].sum() / effective
     if mass > _SUBSTANTIAL and effective > 4 * _FEWEST_FOR_A_WARP:
         refitted = _refit(rng, density, reference, points, weights, ratios)
         if refitted is not None:
-            return True, refitted
+            return refitted
     # The fit takes in the edges of the region too, and leans towards where it is worst.
-    weights *= np.clip(1 - _UNDERCOVERED / 3 / ratios, 0, 1)
+    weights = weights * np.clip(1 - _UNDERCOVERED / 3 / ratios, 0, 1)
     cap = np.sort(weights)[-min(_CAPPED, int(np.count_nonzero(weights)))]
     weights, effective = weigh(np.log(np.minimum(weights, cap)))
     if density.size > FEW_DIMENSIONS or effective < 2 * points.shape[1] + 8:
-        return True, None
+        return None
     chosen = rng.permutation(resample(rng, weights, min(4096, 4 * int(effective))))
     cover = fit_reference(rng, density.sample(points[chosen], min(effective, 2048)))
-    return True, mixed(reference, [cover], float(np.clip(5 * mass, 0.03, 0.2)))
+    return mixed(reference, [cover], float(np.clip(5 * mass, 0.03, 0.2)))
 
 
 def _refit(

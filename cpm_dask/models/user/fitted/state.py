@@ -12,6 +12,8 @@ from cpm_dask.sampling.target import Particles
 #: Effective shares of a reference's draws. Above the first, weighted draws serve for fitting, and
 #: importance sampling for the pairs. Below the second, the draws say little about the posterior.
 FAIR, POOR = 0.15, 0.05
+#: What a normal posterior gives, whose tails need no looking into.
+AS_GOOD_AS_NORMAL = 0.93
 #: A weight of up to this many times the mean does no harm.
 TAME = 8.0
 #: In one sample.
@@ -45,5 +47,7 @@ class Rounds:
     #: Once the fit is over: draws near the posterior, and the rounds that found it too light.
     posterior_draws: Particles | None = None
     patched: int = 0
+    #: Under a budget, the posterior mass that the last of those rounds found out of reach.
+    mass_left: float = 0.0
     #: A law that follows the main component's ridges and funnels further out.
     wide: Reference | None = None
