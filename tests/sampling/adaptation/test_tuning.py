@@ -176,3 +176,19 @@ def test_the_first_batch_of_calls_is_spread_although_none_has_been_timed():
     x = np.arange(64.0)[:, None]
     assert np.array_equal(Effort(executor, 1000).evaluate(rows, None, x, None), x[:, 0])
     assert len(pieces) == 16
+
+
+def test_the_overhead_of_a_vectorised_call_is_not_taken_for_the_cost_of_a_draw(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    clock.perf_counter = clock.monotonic = lambda: clock.now
+    monkeypatch.setattr("cpm_dask.sampling.adaptation.effort.time", clock)
+
+    def draw_prior(rng, count):
+        clock.now += 0.015 + 1e-5 * count
+        return np.zeros((count, 3))
+
+    executor = LocalExecutor(None)
+    executor.seconds_left = lambda: 20 - clock.now
+    effort = Effort(executor, 10**6)
+    effort.measure(None, SimpleNamespace(draw_prior=draw_prior))
+    assert effort.affordable(1) > 50_000
