@@ -6,11 +6,11 @@ import numpy as np
 
 from cpm_dask.models.reference.discrete import fit_counts
 from cpm_dask.models.reference.fitting.maximum_likelihood import fit_conditional, regress
-from cpm_dask.models.reference.fitting.score_matching import match_conditional
+from cpm_dask.models.reference.fitting.score_matching import match_conditional, match_on_drivers
 from cpm_dask.models.reference.fitting.tails import fit_tails
 from cpm_dask.models.reference.linear import fit_linear
 from cpm_dask.models.reference.mixture import LEAST_HEAVY_SHARE, Component
-from cpm_dask.models.reference.warps import Warp, drivers_of
+from cpm_dask.models.reference.warps import Conditional, Warp, drivers_of
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.rows import squared_norms
@@ -61,9 +61,15 @@ def fit_component(
     return _fit(sample._replace(scores=None), None, warped) if is_worse else component
 
 
-def fit_on_drivers(z: Floats, drivers: list[int], effective: float) -> Component:
+def fit_on_drivers(
+    z: Floats, drivers: list[int], effective: float, scores: Floats | None = None
+) -> Component:
     """One component, whose drivers are known."""
-    warps: list[Warp] = [regress(z, drivers, effective, iterations=4)[0]]
+    if scores is not None and np.isfinite(scores).all():
+        warps = _with_drivers(match_on_drivers(z, scores, effective, drivers), z, effective)
+        y, scores = _unwarped(warps, z, scores)
+        return Component(fit_linear(y, effective, scores, drivers), tuple(warps))
+    warps = [regress(z, drivers, effective, iterations=4)[0]]
     y = warps[0].inverse(z)[0]
     if (tails := fit_tails(y, effective, drivers)) is not None:
         warps, y = [*warps, tails], tails.inverse(y)[0]
@@ -89,9 +95,7 @@ def _fit(sample: Sample, earlier: Component | None, warped: bool) -> Component:
         else:
             known = drivers_of(earlier.warps) if earlier else []
             warps = _match_warps(few, scores, min(effective, len(few)), known)
-    for warp in warps:
-        z = warp.inverse(z)[0]
-        scores = None if scores is None else warp.pull_back(z[: len(scores)], scores)
+    z, scores = _unwarped(warps, z, scores)
     counts = tuple(fit_counts(c, effective, *b) for c, b in zip(k.T, sample.bounds, strict=True))
     linear = fit_linear(z, effective, scores, drivers_of(warps))
     component = Component(linear, tuple(warps), counts=counts, shifts=shifts)
@@ -100,6 +104,14 @@ def _fit(sample: Sample, earlier: Component | None, warped: bool) -> Component:
         (component._replace(heavy_share=share) for share in _HEAVY_SHARES),
         key=lambda candidate: float(np.logaddexp(*candidate.log_white(squares)).mean()),
     )
+
+
+def _unwarped(warps: list[Warp], z: Floats, scores: Floats | None) -> tuple[Floats, Floats | None]:
+    """The points and their scores, in the coordinates that the linear map must fit."""
+    for warp in warps:
+        z = warp.inverse(z)[0]
+        scores = None if scores is None else warp.pull_back(z[: len(scores)], scores)
+    return z, scores
 
 
 def _fit_warps(z: Floats, effective: float, drivers: list[int] | None = None) -> list[Warp]:
@@ -122,11 +134,16 @@ def _fit_warps(z: Floats, effective: float, drivers: list[int] | None = None) ->
 
 
 def _match_warps(z: Floats, scores: Floats, effective: float, known: list[int]) -> list[Warp]:
-    """A conditional warp from the scores. Its few drivers are then fitted to the points."""
+    """A conditional warp from the scores, or else tails alone."""
     conditional = match_conditional(z, scores, effective, known)
     if conditional is None:
         tails = fit_tails(z, effective, [])
         return [] if tails is None else [tails]
+    return _with_drivers(conditional, z, effective)
+
+
+def _with_drivers(conditional: Conditional, z: Floats, effective: float) -> list[Warp]:
+    """The warp, and then those of its few drivers, which are fitted to the points."""
     drivers = conditional.basis.drivers
     inner = _fit_warps(z[:, drivers], effective, list(range(len(drivers))))
     return [conditional, *(warp.within(drivers, z.shape[1]) for warp in inner)]

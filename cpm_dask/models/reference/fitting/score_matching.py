@@ -63,7 +63,16 @@ def match_conditional(
         if not (is_clear or gain > 3 * WORTHWHILE_GAIN + 20 / effective):
             break
         best = trial
-    return _fit(z, scores, best.drivers, effective, rounds=5).warp if best.drivers else None
+    return match_on_drivers(z, scores, effective, best.drivers) if best.drivers else None
+
+
+def match_on_drivers(
+    z: Floats, scores: Floats, effective: float, drivers: list[int]
+) -> Conditional:
+    """The warp on just these drivers, of which there is at least one."""
+    warp = _fit(z, scores, drivers, effective, rounds=5).warp
+    assert warp is not None
+    return warp
 
 
 def _misfit(linear: Linear, y: Floats, scores: Floats) -> tuple[Floats, Floats]:

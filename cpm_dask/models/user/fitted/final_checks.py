@@ -99,7 +99,8 @@ def finish(rng: Generator, density: Unconstrained, state: Rounds) -> ReferenceFi
         # they can, a false alarm costs little.
         has_way_out = tempered is not None and not space.is_stand_in
         mass = _NECK_MASS * (0.4 if has_way_out else 1.0)
-        if is_missed or witnesses.breaks_down(rng, density, fitted, mass):
+        wide = state.wide if state.patched and patches.is_fitted_to_scores(density) else None
+        if is_missed or witnesses.breaks_down(rng, density, fitted, wide, mass):
             is_worse, doubt = is_worse or has_way_out, _NECK
     return ReferenceFit(None, fitted, not is_worse, found.log_evidence, None, doubt, is_poor)
 

@@ -35,8 +35,15 @@ _NEGLIGIBLE = 3e-5
 _SUBSTANTIAL = 5e-4
 _STRETCHES, _FEWEST_FOR_A_WARP = 5, 400
 _LARGEST_STRETCHED = 256
+#: A fit to this many scores holds a little past its points, so its drivers are then spread wider.
+_SCORED, REACH = 1024, 1.4
 #: So many of the largest weights are levelled, or one draw would stand for a whole patch.
 _CAPPED = 12
+
+
+def is_fitted_to_scores(density: Unconstrained) -> bool:
+    """Whether the wide law is. With many dimensions, the points alone leave too much noise."""
+    return density.size > FEW_DIMENSIONS and density.has_cheap_gradient
 
 
 def wide_law(
@@ -55,8 +62,10 @@ def wide_law(
         return wide
     bulk = main.sample(rng, 1024)[0][:, drivers]
     low, middle, high = np.quantile(bulk, [0.16, 0.5, 0.84], axis=0)
+    has_scores = is_fitted_to_scores(density)
     for turn in range(_STRETCHES if count > 4 * _FEWEST_FOR_A_WARP else 0):
-        draws = draw_reference(rng, density, fitted._replace(reference=wide), count)
+        reaching = wide.widened(REACH) if has_scores and turn else wide
+        draws = draw_reference(rng, density, fitted._replace(reference=reaching), count)
         points = density.points(draws[:, VALUES])
         squares = np.square(2 * (points[:, drivers] - middle) / (high - low))
         # This takes a normal driver's mass at 4 sd from a 3,000th of that at 0 to a tenth of it.
@@ -65,7 +74,9 @@ def wide_law(
         if not effective > _FEWEST_FOR_A_WARP:
             break
         points = points[rng.permutation(resample(rng, weights, min(3072, int(2 * effective))))]
-        refitted = Reference(np.ones(1), (fit_on_drivers(points, drivers, len(points) / 2),))
+        scores = density.gradient(points[:_SCORED], fitted.floor - 20) if has_scores else None
+        component = fit_on_drivers(points, drivers, len(points) / 2, scores)
+        refitted = Reference(np.ones(1), (component,))
         gain = float((refitted.log_density(points) - wide.log_density(points)).mean())
         # The first fit gives up some likelihood for its drivers' heavy tails.
         if not gain > (0.01 if turn else -0.25 * len(drivers)):

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from cpm_dask.models.reference.mixture import Reference
 from cpm_dask.models.reference.warps import drivers_of
 from cpm_dask.models.user.fitted.modes import FEW_DIMENSIONS
+from cpm_dask.models.user.fitted.patches import REACH, mixed
 from cpm_dask.models.user.fitted.path import Fitted, particles_at
 from cpm_dask.models.user.posterior import LIKELIHOOD, VALUES
 from cpm_dask.models.user.unconstrained import Unconstrained
@@ -30,13 +31,21 @@ def is_out_of_reach(density: Unconstrained, fitted: Fitted, tempered: Particles)
     return bool(potentials.max() > np.median(potentials) + _OUT_OF_REACH)
 
 
-def breaks_down(rng: Generator, density: Unconstrained, fitted: Fitted, mass: float) -> bool:
-    """Whether, along some driver, the fit fails where the posterior still has this mass."""
+def breaks_down(
+    rng: Generator, density: Unconstrained, fitted: Fitted, wide: Reference | None, mass: float
+) -> bool:
+    """Whether, along some driver, the fit fails where the posterior still has this mass.
+
+    `wide` is the law that the reference has for its drivers' tails, if it has one.
+    """
     main = fitted.reference.main
     if not (drivers := drivers_of(main.warps)):
         return False
     count = _BINS * (64 if density.posterior.is_costly else 512)
-    points, log_law = Reference(np.ones(1), (main,)).widened(2.0).sample(rng, count)
+    law = Reference(np.ones(1), (main,)).widened(2.0)
+    if wide is not None:
+        law = mixed(law, [wide.widened(REACH)], 0.5)
+    points, log_law = law.sample(rng, count)
     weights, total = weigh(np.fmax(density.log_density(points, fitted.floor) - log_law, -np.inf))
     if not total:
         return True
