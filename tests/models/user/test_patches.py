@@ -92,6 +92,33 @@ def test_the_wide_law_follows_a_ridge_beyond_the_points_that_were_fitted():
     assert (wide.log_density(far_out) > -6).all()
 
 
+def test_with_a_gradient_the_wide_law_covers_both_ends_of_a_large_funnel_evenly():
+    size, rng = 60, np.random.default_rng(1)
+
+    def log_likelihood(p):
+        v, squares = p["x"][:, 0], np.square(p["x"][:, 1:]).sum(axis=1)
+        return -(v**2 + size * v + squares * np.exp(-v) + (size + 1) * np.log(2 * np.pi)) / 2
+
+    def gradient(p):
+        v, x = p["x"][:, :1], p["x"][:, 1:]
+        pull = (np.square(x) * np.exp(-v) - 1).sum(axis=1, keepdims=True) / 2
+        return {"x": np.hstack([pull - v, -x * np.exp(-v)])}
+
+    def points_at(v):
+        return np.column_stack([v, rng.normal(0, np.exp(v / 2), (size, len(v))).T])
+
+    model = cpm.Model({"x": stats.norm(np.zeros(size + 1), 1e3)}, log_likelihood, gradient=gradient)
+    bulk = fit_on_drivers(points_at(stats.truncnorm(-2, 2).rvs(4000, rng)), [0], 4000)
+    fitted = alone(bulk)._replace(example=np.zeros(size + 1))
+    with np.errstate(all="ignore"):
+        wide = patches.wide_law(rng, Unconstrained(model.posterior), fitted, 8192)
+    for v in (-4.0, 4.0):
+        far_out = points_at(np.full(200, v))
+        surplus = wide.log_density(far_out) - log_likelihood({"x": far_out})
+        assert surplus.min() > 0
+        assert surplus.std() < 0.5  # A fit to the points alone leaves about 1 in the neck.
+
+
 def test_a_tempered_particle_in_a_narrow_peak_is_out_of_reach():
     def log_likelihood(p):
         squares = np.square(p["x"]).sum(axis=1)
