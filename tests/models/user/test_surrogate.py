@@ -9,6 +9,7 @@ from cpm_dask.models.user.fitted import rounds
 from cpm_dask.models.user.fitted.path import draw_reference
 from cpm_dask.models.user.fitted.polynomial import EXACT, fit_polynomial
 from cpm_dask.models.user.unconstrained import Unconstrained
+from cpm_dask.sampling.adaptation.effort import Effort, accounting
 from cpm_dask.sampling.adaptation.executor import LocalExecutor
 from cpm_dask.sampling.adaptation.tuning import tune
 from cpm_dask.sampling.log_weights import weigh
@@ -86,3 +87,16 @@ def test_a_wrong_surrogate_costs_calls_and_no_accuracy(monkeypatch):
     pairs = [cpm.run_pair(spec, index) for index in range(60)]
     assert_estimates(pairs, {"x": 1 / 4})
     assert_evidence(pairs, -np.log(4))
+
+
+@pytest.mark.parametrize(
+    ("budget", "calls", "is_used"),
+    [(np.inf, 100_000, True), (120, 15_000, True), (15, 100_000, False), (2, 500, False)],
+)
+def test_a_budget_is_spent_on_a_surrogate_only_where_real_calls_are_slow(budget, calls, is_used):
+    model = cpm.Model({"x": stats.norm(np.zeros(5))}, lambda p: -np.square(p["x"]).sum(axis=1))
+    executor = LocalExecutor(model)
+    executor.seconds_left = lambda: budget
+    with accounting(Effort(executor, calls)):
+        fit = model.improve_reference(np.random.default_rng(1), None, is_required=False)
+    assert (fit.state.archive is not None) == is_used

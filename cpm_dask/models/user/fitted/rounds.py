@@ -28,6 +28,9 @@ from cpm_dask.sampling.target import LOG_LIKELIHOOD, Particles, ReferenceFit, Ta
 _FIRST_DRAWS = 4096
 #: The largest error in the log-likelihood at which a surrogate is of use.
 _USEFUL_ERROR = 1.0
+#: Calls a second, over all lanes, past which real ones teach more in the time of a surrogate's fit.
+#: On an ODE at 3,500 to 33,000, they gave about five times the effective draws.
+_FAST_RATE = 3000
 
 
 def improve_reference(
@@ -60,8 +63,11 @@ def _surrogate_pays(density: Unconstrained, effort: Effort) -> bool:
     is_smooth = not len(density.posterior.space.discrete)
     if not (effort.is_frugal and is_smooth and density.size <= FEW_DIMENSIONS):
         return False
+    if not effort.has_budget:
+        return True
+    seconds = effort.seconds(1.0)
     # A fit takes about a quarter of a second for each dimension.
-    return not effort.has_budget or effort.seconds(1.0) > 0.25 * density.size
+    return seconds > 0.25 * density.size and effort.affordable(1.0) < _FAST_RATE * seconds
 
 
 def _advance(rng: Generator, density: Unconstrained, state: Rounds, effort: Effort) -> bool:
