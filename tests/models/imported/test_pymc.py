@@ -20,14 +20,15 @@ pytestmark = pytest.mark.extras
 ORDERED = pm.distributions.transforms.ordered
 
 
-def run(model, client):
-    return cpm.estimate(model, pairs=PAIRS, seed=1, client=client, progress=False)
+def run(model, client, pairs=PAIRS):
+    return cpm.estimate(model, pairs=pairs, seed=1, client=client, progress=False)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_agrees_with_its_independent_answer(name, client):
     model = cpm.from_pymc(MODELS[name]())
-    result = run(model, client)
+    # The GP's pairs vary the most, and 16 of them do not always reach the precision that is asked.
+    result = run(model, client, 3 * PAIRS if name == "latent_gp" else PAIRS)
     assert_agrees(result, model, name.replace("schools_centred", "schools"))
     assert (result.no_evidence is not None) == (name in ("logistic", "covariance"))
     assert math.isnan(result.log_evidence.mean) == (name in ("logistic", "covariance"))
