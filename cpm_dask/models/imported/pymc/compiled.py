@@ -146,7 +146,9 @@ class GraphProgram:
 def _build(graph: _Graph) -> tuple[_Code, bytes | None]:
     inputs, output = graph.rebuild()
     mode = get_mode("NUMBA").including(INVALID_TO_ZERO)
-    with warnings.catch_warnings(record=True) as caught:
+    # With fast math, the process that compiles rounds otherwise than those that load its work.
+    exact = pytensor.config.change_flags(numba__fastmath=False)
+    with exact, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         # This rewrites the graph. numba compiles nothing until a call, which is never made.
         function = pytensor.function(inputs, output, mode=mode, on_unused_input="ignore")
