@@ -64,7 +64,7 @@ def fit_component(
 def fit_on_drivers(
     z: Floats, drivers: list[int], effective: float, scores: Floats | None = None
 ) -> Component:
-    """One component, whose drivers are known."""
+    """One component, whose drivers are known. `scores` are the gradients at the first points."""
     if scores is not None and np.isfinite(scores).all():
         warps = _with_drivers(match_on_drivers(z, scores, effective, drivers), z, effective)
         y, scores = _unwarped(warps, z, scores)

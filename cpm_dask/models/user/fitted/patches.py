@@ -35,14 +35,16 @@ _NEGLIGIBLE = 3e-5
 _SUBSTANTIAL = 5e-4
 _STRETCHES, _FEWEST_FOR_A_WARP = 5, 400
 _LARGEST_STRETCHED = 256
-#: A fit to this many scores holds a little past its points, so its drivers are then spread wider.
-_SCORED, REACH = 1024, 1.4
+#: The points at which the score, the gradient of the log density, is taken for the wide law.
+_SCORED = 1024
+#: A fit to scores holds a little past its points, so its drivers can be spread this much wider.
+REACH = 1.4
 #: So many of the largest weights are levelled, or one draw would stand for a whole patch.
 _CAPPED = 12
 
 
 def is_fitted_to_scores(density: Unconstrained) -> bool:
-    """Whether the wide law is. With many dimensions, the points alone leave too much noise."""
+    """Whether `wide_law` fits to scores: in many dimensions, the points alone are too noisy."""
     return density.size > FEW_DIMENSIONS and density.has_cheap_gradient
 
 
