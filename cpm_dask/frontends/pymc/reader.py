@@ -247,7 +247,8 @@ class _Reader:
     def _graphs(self, scaled: list[Any], shown: list[Any]) -> tuple[list[Any], Any, Any]:
         """The inputs of a `Program`, the log density, and what `CompiledDensity` calls values."""
         point = pt.tensor("point", shape=(sum(map(len, self._columns.values())),), dtype="float64")
-        centring = pt.dmatrix("centring")
+        recentred = sum(len(self._columns[variable]) for variable in scaled)
+        centring = pt.tensor("centring", shape=(2, recentred), dtype="float64")
         terms, replacements = dict(self._terms), dict[Any, Any]()
         locs, scales, used = [], [], 0
         for variable, value in zip(self._free, self._values, strict=True):
