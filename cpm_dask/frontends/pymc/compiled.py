@@ -19,7 +19,6 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 import numba
-import numpy as np
 import pytensor
 from pytensor.compile.mode import get_mode
 from pytensor.graph import FunctionGraph, rewrite_graph

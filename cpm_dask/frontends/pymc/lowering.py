@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import FunctionGraph
+from pytensor.scalar import ScalarOp
 from pytensor.tensor import subtensor
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
@@ -71,14 +72,9 @@ def _performed(op: Any, node: Any, *inputs: Any) -> list[Any]:
     if any(isinstance(each, Slots) for each in inputs):
         raise Unsupported(f"{op} with an index that varies")
     cells: list[list[Any]] = [[None] for _ in node.outputs]
-    op.perform(
-        node,
-        [
-            each[()] if np.shape(each) == () and isinstance(each, np.ndarray) and number else each
-            for number, each in enumerate(inputs)
-        ],
-        cells,
-    )
+    # An index must be a scalar, and not an array of no dimensions.
+    rest = [each[()] if isinstance(each, np.ndarray) else each for each in inputs[1:]]
+    op.perform(node, [*inputs[:1], *rest], cells)
     return [value if isinstance(value, slice) else np.asarray(value) for (value,) in cells]
 
 
@@ -96,13 +92,13 @@ def _node(tape: Tape, node: Any, inputs: list[Any]) -> list[Array]:
         return inputs[:1]
     if name in _MOVES:
         return list(map(Slots, _performed(op, node, tape.numbers(inputs[0]), *inputs[1:])))
-    if isinstance(op, Elemwise):
-        return [_elementwise(tape, op.scalar_op, node, inputs)]
+    if isinstance(op, Elemwise | ScalarOp):
+        return _elementwise(tape, getattr(op, "scalar_op", op), node, inputs)
     if isinstance(op, CAReduce):
         return [_reduced(tape, op, node, inputs[0])]
     if name in ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"):
         return [_updated(tape, op, node, *inputs)]
-    if name in ("Dot", "Dot22") or (name == "Blockwise" and _name(op.core_op) == "Dot"):
+    if (_name(op.core_op) if name == "Blockwise" else name) in ("Dot", "Dot22", "BatchedDot"):
         return [_product(tape, *inputs)]
     if name == "CumOp" and (op.axis is not None or len(inputs[0].shape) == 1):
         return [tape.accumulate(op.mode, op.axis or 0, inputs[0])]
@@ -134,11 +130,13 @@ def _in_type(tape: Tape, value: Slots, node: Any) -> Slots:
     return tape.map(dtype, value) if dtype in ("bool", "float32") else value
 
 
-def _elementwise(tape: Tape, scalar_op: Any, node: Any, inputs: list[Array]) -> Array:
-    if _name(scalar_op) == "Second":
-        shape = np.broadcast_shapes(*(each.shape for each in inputs))
-        return Slots(np.broadcast_to(tape.numbers(inputs[1]), shape))
-    return _in_type(tape, tape.map(_function(scalar_op, node), *inputs), node)
+def _elementwise(tape: Tape, scalar_op: Any, node: Any, inputs: list[Array]) -> list[Array]:
+    name, shape = _name(scalar_op), np.broadcast_shapes(*(each.shape for each in inputs))
+    if name not in ("Second", "Composite"):
+        return [_in_type(tape, tape.map(_function(scalar_op, node), *inputs), node)]
+    slots = [Slots(tape.numbers(each)) for each in inputs[name == "Second" :]]
+    outputs = slots if name == "Second" else lower(tape, scalar_op.fgraph, slots)
+    return [Slots(np.broadcast_to(tape.numbers(output), shape)) for output in outputs]
 
 
 def _reduced(tape: Tape, op: Any, node: Any, array: Slots) -> Array:

@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numba
@@ -26,7 +27,8 @@ _LARGEST_CONSTANT = 4096
 _python_operations = threading.Lock()
 
 
-class RowByRow(NamedTuple):
+@dataclass(frozen=True)
+class RowByRow:
     """From points and the matrix of λ and η, to a row of output for each."""
 
     loop: Callable[..., None]

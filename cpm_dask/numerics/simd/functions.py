@@ -10,6 +10,7 @@ import operator
 import re
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
+from typing import Any
 
 from llvmlite import ir
 from numba.core.cgutils import get_or_insert_function
@@ -170,7 +171,7 @@ def scipy_addresses() -> dict[str, int]:
     """Of the special functions that take and give doubles."""
     from scipy.special import cython_special
 
-    def of_capsule(name: str, result: type, *arguments: type) -> Callable[..., int | bytes]:
+    def of_capsule(name: str, result: type, *arguments: type) -> Callable[..., Any]:
         return ctypes.PYFUNCTYPE(result, ctypes.py_object, *arguments)((name, ctypes.pythonapi))
 
     signature_of = of_capsule("PyCapsule_GetName", ctypes.c_char_p)

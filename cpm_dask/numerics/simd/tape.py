@@ -121,9 +121,9 @@ class Tape:
 
     def accumulate(self, function: str, axis: int, array: Array) -> Slots:
         """The running totals along an axis."""
-        result = self._new(array.shape)
+        start, result = self.numbers(np.array(REDUCTIONS[function])), self._new(array.shape)
         earlier = np.roll(result.numbers, 1, axis)
-        np.moveaxis(earlier, axis, 0)[:1] = self.numbers(np.array(REDUCTIONS[function]))
+        np.moveaxis(earlier, axis, 0)[:1] = start
         return self._record(function, (Slots(earlier), array), result, result.numbers)
 
     def inner(self, first: Array, second: Array) -> Slots:
