@@ -25,7 +25,7 @@ from cpm_dask.tuning.pilot import run_round
 _SWEEPS_OF_A_PAIR = 1.5 * SWEEPS
 _FEWEST_PARTICLES, _MOST_TEMPERATURES, _PILOT_SWEEPS = 4, 64, 16
 #: The bridge may grow to this many times its share, to tame the weights.
-_GROWTH = 2.5
+_GROWTH = 2.0
 
 
 def with_bridge(
@@ -64,7 +64,7 @@ def with_bridge(
     if budget.is_timed:
         share = _SWEEPS_OF_A_PAIR * pilot.seconds / len(pilot.values) / schedule.pair_seconds
     room = THRESHOLDS.bridge_share / share
-    factor = np.clip((spread / THRESHOLDS.steady_spread) ** 2, min(room, 1), _GROWTH * room)
+    factor = np.clip((spread / THRESHOLDS.aimed_spread) ** 2, min(room, 1), _GROWTH * room)
     grown = int(np.clip(factor * particles, _FEWEST_PARTICLES, most))
     if spread * math.sqrt(particles / grown) > THRESHOLDS.hopeless_spread:
         return without, math.nan, math.nan

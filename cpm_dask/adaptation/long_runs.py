@@ -16,6 +16,7 @@ from cpm_dask.adaptation.tempering import TemperedRun, first_spec
 from cpm_dask.budget import Budget, Stopwatch, accounting
 from cpm_dask.density.log_density import LIKELIHOOD, VALUES, LogDensity
 from cpm_dask.moves.runs import run
+from cpm_dask.numerics.simd.vector import LANES
 from cpm_dask.settings import Settings
 from cpm_dask.smc.initial_particles import Start
 from cpm_dask.smc.spec import Spec
@@ -111,6 +112,7 @@ def _sized(
     wanted, longest = (0.7 * each for each in (min(seconds), seconds[1]))
     fewest = np.clip((longest / length - shared) / own, shared / (2 * own), 2 * shared / own)
     runs = int(np.clip(max((wanted / length - shared) / own, fewest), 1, _MOST_BATCHES * batch))
+    runs = runs if runs < LANES or density.is_costly else LANES * round(runs / LANES)
     step = shared + runs * own
     return _with(spec, runs, min(max(length, wanted / step), longest / step), room, step / runs)
 

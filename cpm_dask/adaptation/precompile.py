@@ -22,7 +22,7 @@ def precompile(target: Target, settings: Settings) -> None:
         rng = np.random.default_rng(0)
         basis = fit_basis(z := rng.standard_normal((8, 2)), [0], 8)
         basis.pull_back(z, basis.features(z))
-        Tails(np.arange(2), *np.ones((4, 2))).linearised(z)
+        Tails(np.arange(2), *np.ones((4, 2))).linearised(z)[2](z)
         if target.density.has_cheap_gradient:
             run_nuts(lambda z, _: (-(z * z).sum(axis=1) / 2, -z), z, new_streams(rng, 8)[None], 0.5)
     if (cheap := target.warm_up_target()) is not None:

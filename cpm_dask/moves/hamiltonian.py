@@ -54,10 +54,9 @@ def hamiltonian_step(rng: Generator, walker: Walker, trajectory: Trajectory) -> 
 def _force(walker: Walker, position: Position) -> Floats:
     """The white gradient of log (π / q), with the particle's own component in the place of q."""
     law, white = walker.law, position.white
-    points, _ = walker.law.reference.from_white(position)
-    force = law.density.gradient(points, law.floor, 1.0 if law.is_fitted else law.temperature)
-    for component, rows in walker.law.reference.groups(position.labels):
-        force[rows] = component.pull_back(white[rows], force[rows])
+    points, _, pull_back = law.reference.linearised(position)
+    power = 1.0 if law.is_fitted else law.temperature
+    force = pull_back(law.density.gradient(points, law.floor, power))
     parts = walker.log_white(position)
     heavy = np.exp(parts[1] - log_sum(parts))
     precisions = 1 - heavy + heavy * (DEGREES + white.shape[1]) / (DEGREES + squared_norms(white))

@@ -113,23 +113,13 @@ def _nuts(
     floors = _floors(density.prior(start)[1], floor, uniforms[1])
     _, white, discrete = metric.to_white(start, labels)
 
-    is_plain = len(metric.components) == 1 and not len(density.bounds)
-
     def place(white: Floats, rows: Integers) -> Linearised:
         """The points; what turns log γ into the chains' own density; the way back for gradients."""
-        if is_plain:
-            return metric.components[0].linearised(white)
         position = Position(labels[rows], white, discrete[rows])
-        points, change = metric.from_white(position)
+        points, change, pull_back = metric.linearised(position)
         if len(metric.components) > 1:
             parts = metric.log_parts(points)
             change += parts[position.labels, np.arange(len(rows))] - log_sum(parts)
-
-        def pull_back(gradient: Floats) -> Floats:
-            for component, group in metric.groups(position.labels):
-                gradient[group] = component.pull_back(white[group], gradient[group])
-            return gradient
-
         return points, change, pull_back
 
     def potential(white: Floats, rows: Integers) -> tuple[Floats, Floats]:

@@ -53,11 +53,8 @@ class Component(NamedTuple):
 
     def forward(self, white: Floats, k: Floats) -> tuple[Floats, Floats]:
         """The points, and log |dz / d white|."""
-        z, log_volume = self.linear.forward(white), np.full(len(white), self.linear.log_volume)
-        for warp in reversed(self.warps):
-            z, term = warp.forward(z)
-            log_volume += term
-        return (z if self.shifts is None else np.hstack([z + k @ self.shifts, k])), log_volume
+        points, log_volume, _ = self.linearised(white, k)
+        return points, log_volume + self.linear.log_volume
 
     def inverse(self, points: Floats) -> tuple[Floats, Floats]:
         """The white coordinates, and log |dz / d white|."""
@@ -69,8 +66,8 @@ class Component(NamedTuple):
             log_volume += term
         return self.linear.inverse(z), log_volume
 
-    def linearised(self, white: Floats) -> Linearised:
-        """As a warp's, but without the discrete shifts and the constant part of the volume."""
+    def linearised(self, white: Floats, k: Floats | None = None) -> Linearised:
+        """As a warp's, but for the constant part of the volume. The shifts need `k`."""
         z, log_volume, pulls = self.linear.forward(white), np.zeros(len(white)), []
         for warp in reversed(self.warps):
             z, term, pull = warp.linearised(z)
@@ -82,6 +79,8 @@ class Component(NamedTuple):
                 gradient = pull(gradient)
             return self.linear.pull_back(gradient)
 
+        if k is not None and self.shifts is not None:
+            z = np.hstack([z + k @ self.shifts, k])
         return z, log_volume, pull_back
 
     def pull_back(self, white: Floats, gradient: Floats) -> Floats:
@@ -180,13 +179,26 @@ class Reference(NamedTuple):
 
     def from_white(self, position: Position) -> tuple[Floats, Floats]:
         """`Proposal.from_white`."""
+        points, log_volume, _ = self.linearised(position)
+        constants = np.array([component.linear.log_volume for component in self.components])
+        return points, log_volume + constants[position.labels]
+
+    def linearised(self, position: Position) -> Linearised:
+        """Each point's own component's. The way back may write over the gradient."""
         labels, white, k = position
         if len(self.components) == 1:
-            return self.components[0].forward(white, k)
-        points, log_volume = np.hstack([white, k]), np.empty(len(white))
+            return self.components[0].linearised(white, k)
+        points, log_volume, pulls = np.hstack([white, k]), np.empty(len(white)), []
         for component, rows in self.groups(labels):
-            points[rows], log_volume[rows] = component.forward(white[rows], k[rows])
-        return points, log_volume
+            points[rows], log_volume[rows], pull = component.linearised(white[rows], k[rows])
+            pulls.append((rows, pull))
+
+        def pull_back(gradient: Floats) -> Floats:
+            for rows, pull in pulls:
+                gradient[rows] = pull(gradient[rows])
+            return gradient
+
+        return points, log_volume, pull_back
 
     def log_parts(self, points: Floats) -> Floats:
         """The log of each component's weight × density: a row for each, a column for each point."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiler import compiled, inlined
+from cpm_dask.numerics.exp_log import exponentials
 
 #: The highest power of a parent.
 DEGREE = 4
@@ -116,28 +117,25 @@ class Conditional(NamedTuple):
     means: Floats
     log_scales: Floats
 
-    def _log_scales(self, features: Floats) -> Floats:
+    def _scales(self, features: Floats) -> tuple[Floats, Floats]:
+        """exp(s), and the sum of s."""
         values: Floats = features @ self.log_scales
-        return np.clip(values, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE, out=values)
+        np.clip(values, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE, out=values)
+        return exponentials(values), values @ np.ones(values.shape[1])
 
     def forward(self, y: Floats) -> tuple[Floats, Floats]:
-        features = self.basis.features(y)
-        z = self._log_scales(features)
-        log_volume = z @ np.ones(z.shape[1])
-        np.exp(z, out=z)
-        z *= y
-        z += features @ self.means
-        return z, log_volume
+        return self.linearised(y)[:2]
 
     def inverse(self, z: Floats) -> tuple[Floats, Floats]:
         features = self.basis.features(z)
-        log_scales = self._log_scales(features)
-        return (z - features @ self.means) / np.exp(log_scales), log_scales @ np.ones(z.shape[1])
+        scales, log_volume = self._scales(features)
+        return (z - features @ self.means) / scales, log_volume
 
     def linearised(self, y: Floats) -> Linearised:
         features = self.basis.features(y)
-        log_scales = self._log_scales(features)
-        scales = np.exp(log_scales)
+        scales, log_volume = self._scales(features)
+        z = features @ self.means
+        z += scales * y
 
         def pull_back(gradient: Floats) -> Floats:
             pulled: Floats = gradient * scales
@@ -145,7 +143,7 @@ class Conditional(NamedTuple):
             pulled[:, self.basis.parents] += self.basis.pull_back(y, in_features)
             return pulled
 
-        return scales * y + features @ self.means, log_scales.sum(axis=1), pull_back
+        return z, log_volume, pull_back
 
     def within(self, columns: Integers, size: int) -> "Conditional":
         basis, placed = (
@@ -164,24 +162,17 @@ class Tails(NamedTuple):
     skews: Floats
     weights: Floats
 
-    def _log_volume(self, angles: Floats) -> Floats:
-        total: Floats = np.log(np.cosh(angles)) @ np.ones(len(self.columns))
-        return total + float(np.log(self.scales * self.weights).sum())
-
     def forward(self, y: Floats) -> tuple[Floats, Floats]:
-        z, angles = y.copy(), self.skews + self.weights * y[:, self.columns]
-        z[:, self.columns] = self.centres + self.scales * np.sinh(angles)
-        return z, self._log_volume(angles)
+        return self.linearised(y)[:2]
 
     def inverse(self, z: Floats) -> tuple[Floats, Floats]:
         y, angles = z.copy(), np.arcsinh((z[:, self.columns] - self.centres) / self.scales)
         y[:, self.columns] = (angles - self.skews) / self.weights
-        return y, self._log_volume(angles)
+        return y, np.log(np.cosh(angles) * (self.scales * self.weights)).sum(axis=1)
 
     def linearised(self, y: Floats) -> Linearised:
-        rise = np.exp(self.skews + self.weights * y.take(self.columns, axis=1))
-        z, slopes, bends = _hyperbolic(np.ascontiguousarray(y), np.ascontiguousarray(rise), *self)
-        return z, np.log(slopes).sum(axis=1), lambda gradient: gradient * slopes + bends
+        z, log_volume, slopes, bends = _hyperbolic(np.ascontiguousarray(y), *self)
+        return z, log_volume, lambda g: _times_plus(g.copy(), self.columns, slopes, bends)
 
     def within(self, columns: Integers, size: int) -> "Tails":
         return self._replace(columns=columns[self.columns])
@@ -189,16 +180,34 @@ class Tails(NamedTuple):
 
 @compiled
 def _hyperbolic(
-    y: Floats, rise: Floats, columns: Integers, centres: Floats, scales: Floats, _: Floats,
-    weights: Floats,
-) -> tuple[Floats, Floats, Floats]:  # fmt: skip
-    """From the exponentials of the angles: z, its slopes, and the slopes of their logarithms."""
-    z, slopes, bends = y.copy(), np.ones_like(y), np.zeros_like(y)
+    y: Floats, columns: Integers, centres: Floats, scales: Floats, skews: Floats, weights: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """z and the log volume; and in `columns`, z's slopes and the slopes of their logarithms."""
+    z, log_volume, angles = y.copy(), np.zeros(len(y)), np.empty((len(y), len(columns)))
     for row in range(len(y)):
         for number, column in enumerate(columns):
-            fall = 1 / rise[row, number]
-            sinh, cosh = (rise[row, number] - fall) / 2, (rise[row, number] + fall) / 2
-            z[row, column] = centres[number] + scales[number] * sinh
-            slopes[row, column] = weights[number] * scales[number] * cosh
-            bends[row, column] = weights[number] * sinh / cosh
-    return z, slopes, bends
+            angles[row, number] = skews[number] + weights[number] * y[row, column]
+    rises, slopes, bends = exponentials(angles), np.empty_like(angles), angles
+    for row in range(len(y)):
+        for number in range(len(columns)):
+            rise, fall = rises[row, number] / 2, 0.5 / rises[row, number]
+            rises[row, number] = centres[number] + scales[number] * (rise - fall)
+            slopes[row, number] = weights[number] * scales[number] * (rise + fall)
+            bends[row, number] = weights[number] * (rise - fall) / (rise + fall)
+        product = 1.0  # One logarithm serves many terms.
+        for number, column in enumerate(columns):
+            z[row, column] = rises[row, number]
+            longer = product * slopes[row, number]
+            if not 1e-100 < longer < 1e100:
+                log_volume[row], longer = log_volume[row] + np.log(product), slopes[row, number]
+            product = longer
+        log_volume[row] += np.log(product)
+    return z, log_volume, slopes, bends
+
+
+@compiled
+def _times_plus(rows: Floats, columns: Integers, factors: Floats, terms: Floats) -> Floats:
+    for row in range(len(rows)):
+        for number, column in enumerate(columns):
+            rows[row, column] = rows[row, column] * factors[row, number] + terms[row, number]
+    return rows

@@ -116,11 +116,12 @@ class Speed(NamedTuple):
     divergences: int
 
 
-def speed(model, problem, adaptation, budget, sampling_seconds=4.0):
+def speed(model, problem, adaptation, budget, sampling_seconds=4.0, most=20_000):
     """What one chain on each core gives in `budget` seconds, from the start of such a chain.
 
-    The warm-up is nutpie's default. The rate after it is measured for a few seconds of processor
-    time, and is taken to hold for the rest of the budget. Collecting the trace is not counted.
+    The warm-up is nutpie's default. The rate after it is measured for `sampling_seconds` of
+    processor time, or `most` draws, and is taken to hold for the rest of the budget. Collecting the
+    trace is not counted.
     """
     marks = []  # (processor seconds, draws after the warm-up)
 
@@ -128,7 +129,7 @@ def speed(model, problem, adaptation, budget, sampling_seconds=4.0):
         (chain,) = chains
         marks.append((time.process_time() - began, chain.finished_draws + most - chain.total_draws))
 
-    most, began = 20_000, time.process_time()
+    began = time.process_time()
     sampler = nutpie.sample(
         model, draws=most, chains=1, seed=1, adaptation=adaptation, blocking=False,
         save_warmup=False, progress_bar=False, progress_callback=mark, progress_rate=20,

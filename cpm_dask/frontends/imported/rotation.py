@@ -29,7 +29,7 @@ class Rotated(NamedTuple):
     """A density in new coordinates y, where the old ones in `columns` are y @ `axes`."""
 
     inner: JointDensity
-    columns: Integers
+    columns: Integers | slice
     axes: Floats
     log_jacobian: float
     has_gradient: bool = True
@@ -89,7 +89,9 @@ def rotated(density: JointDensity, coordinates: Coordinates, start: Floats) -> R
     after = sum(_off_diagonal(axes @ change @ axes.T) for change in changes)
     if not after < min(before - _LEAST_GAIN, _LARGEST_SHARE * before):
         return None
-    return Rotated(density, latent, axes, float(np.linalg.slogdet(axes)[1]))
+    whole = np.eye(coordinates.size)  # To pick out the columns would take longer than the product.
+    whole[np.ix_(latent, latent)] = axes
+    return Rotated(density, slice(len(whole)), whole, float(np.linalg.slogdet(axes)[1]))
 
 
 class _Conditional(NamedTuple):

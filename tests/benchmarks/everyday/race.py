@@ -13,10 +13,15 @@ from tests.benchmarks import comparison, report
 NAMES = {path.stem for path in (Path(__file__).parent / "answers").glob("*.json")}
 #: For coverage, a run's pairs are cut into runs of this many.
 _PAIRS = 10
+#: The most that nutpie makes, for they are all held in memory.
+_DRAWS = 100_000
 
 
 def nutpie_rate(name, model, saved):
-    """The better of its two adaptations."""
+    """The better of its two adaptations, over the whole budget.
+
+    A few seconds of a chain would overstate that up to tenfold, where it sticks now and then.
+    """
 
     def measure():
         import nutpie
@@ -25,7 +30,8 @@ def nutpie_rate(name, model, saved):
 
         problem = SimpleNamespace(parameters=[variable.name for variable in model.free_RVs])
         compiled, seconds = nutpie.compile_pymc_model(model), comparison.FULL_SECONDS
-        return [nuts.speed(compiled, problem, way, seconds).rate for way in ("diag", "low_rank")]
+        ways = "diag", "low_rank"
+        return [nuts.speed(compiled, problem, way, seconds, seconds, _DRAWS).rate for way in ways]
 
     return max(saved.get(f"nutpie on {name}", measure))
 
