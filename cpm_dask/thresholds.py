@@ -16,13 +16,12 @@ class Thresholds(NamedTuple):
     costly_batch: int = 16
     #: With a smaller allowance, no call is spent on what is merely prudent.
     few_calls: int = 150_000
-    #: Past this, a scan, tempering and many starts all cost more than they find.
+    #: Past this, a scan, tempering and many starts all cost more than they find, and a fit to
+    #: points alone is too rough to judge a fit to scores.
     few_dimensions: int = 20
     #: A joint prior's gradient costs 2d calls by differences. HMC pays for that up to here, and
     #: a fit to the prior needs it from here on.
     differenced_dimensions: int = 12
-    #: Up to here a fit to points alone is precise enough to judge a fit to scores.
-    cross_checked_dimensions: int = 24
 
     # The budget
 
@@ -37,10 +36,6 @@ class Thresholds(NamedTuple):
     #: Calls a second past which real ones teach more in the time of a surrogate's fit. On an ODE
     #: at 3,500 to 33,000, they gave about five times the effective draws.
     surrogate_rate: int = 3000
-    #: A larger error in the log-likelihood would by itself spoil the weights.
-    useful_surrogate: float = 1.0
-    #: One this small costs 2% of the effective draws, so more calls would teach little.
-    exact_surrogate: float = 0.15
 
     # The effective share of a reference's draws
 
@@ -48,19 +43,15 @@ class Thresholds(NamedTuple):
     poor: float = 0.05
     #: Above this, weighted draws serve for fitting.
     fair: float = 0.15
-    #: Above this, a better fit is worth only a part of the allowance.
-    close: float = 0.65
-    #: A perfect fit would add only a third, which is not worth a round.
-    good_enough: float = 0.75
+    #: Above this, a perfect fit would add so little that it is seldom worth a round.
+    good: float = 0.7
     #: What a normal posterior gives, whose tails need no looking into.
     as_good_as_normal: float = 0.93
 
     # Weights, over their mean
 
-    #: Up to this, no weight can rule the variance of thousands.
-    tame: float = 8.0
-    #: Clearly past `tame`: the reference is underdispersed there.
-    undercovered: float = 12.0
+    #: Up to this, no weight can rule the variance of thousands. Past it, q is underdispersed.
+    tame: float = 10.0
     #: The log of a weight that is as large as a whole sweep's.
     out_of_reach: float = 8.0
 
@@ -72,17 +63,9 @@ class Thresholds(NamedTuple):
     atom_mass: float = 1e-9
     #: What may lie in and beside a place where the fit breaks down.
     neck_mass: float = 0.005
-
-    # Defensive shares of q, which bound the weights where the fit is wrong
-
-    #: Student's t in every component, for tails in any direction.
-    heavy_share: float = 0.05
-    #: Split equally among the components, so that a light mode is still visited.
-    equal_share: float = 0.04
-    #: For the values of a discrete parameter that the fit has not seen.
-    unseen_share: float = 0.02
-    #: For broad laws, where a search found the reference underdispersed.
-    defensive_share: float = 0.08
+    #: What q gives to each defence that bounds the weights where the fit is wrong: Student's tails,
+    #: equal weights for the modes, unseen discrete values, and broad laws.
+    defensive_share: float = 0.05
 
     # Gains in mean log density
 
@@ -95,11 +78,10 @@ class Thresholds(NamedTuple):
 
     #: Up to this, intervals cover 95%.
     healthy_spread: float = 0.7
-    #: Growth aims lower, for the pilot is noisy.
+    #: Up to this, even pairs of two sweeps cover well. Growth aims at it, for a pilot is noisy.
     aimed_spread: float = 0.45
-    #: Up to this, even pairs of two sweeps cover well.
-    steady_spread: float = 0.4
     #: Past this, the meeting time has so heavy a tail that the correction does more harm than good.
+    #: So great an error in a surrogate would spoil the weights too.
     hopeless_spread: float = 1.0
     #: Standard errors by which a finer schedule may exceed it: by chance, once in 4,000.
     disagreement: float = 3.5

@@ -13,6 +13,7 @@ import numpy as np
 
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.compiler import compiled
+from cpm_dask.numerics.rows import copy
 
 #: An error in the energy past this ends a trajectory as divergent, as in Stan.
 DIVERGENT = 1000.0
@@ -107,10 +108,3 @@ def copy_state(states: Floats, to: int, source: int) -> None:
     """All three parts."""
     for part in range(3):
         copy(states[to, part], states[source, part])
-
-
-@compiled
-def copy(to: Floats, source: Floats) -> None:
-    """Faster than an assignment to a slice, which checks for overlap."""
-    for column in range(len(to)):
-        to[column] = source[column]

@@ -32,7 +32,6 @@ from cpm_dask.moves.leap import (
     P,
     Z,
     begin_leap,
-    copy,
     copy_state,
     dot,
     drift,
@@ -42,6 +41,7 @@ from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.compiled_random import Stream, normal, uniform
 from cpm_dask.numerics.compiler import compiled
+from cpm_dask.numerics.rows import copy
 
 #: Positions, and the chain of each, to the log density and its gradient. The gradient may be
 #: inexact: leaps are reversible for any force that depends on the position alone.

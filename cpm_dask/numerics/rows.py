@@ -3,7 +3,14 @@
 import numpy as np
 
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.numerics.compiler import compiled_fast
+from cpm_dask.numerics.compiler import compiled, compiled_fast
+
+
+@compiled
+def copy(to: Floats, source: Floats) -> None:
+    """Of one row. An assignment to a slice is slower, for it checks for overlap."""
+    for column in range(len(to)):
+        to[column] = source[column]
 
 
 @compiled_fast

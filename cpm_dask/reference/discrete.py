@@ -52,6 +52,6 @@ class Counts(NamedTuple):
 def fit_counts(k: Floats, effective: float, low: float, high: float) -> Counts:
     """The tails get the chance of a value that the population has not seen."""
     values, counts = np.unique(k, return_counts=True)
-    share = min(1.0, max(THRESHOLDS.unseen_share, len(values) / effective))
+    share = min(1.0, max(THRESHOLDS.defensive_share, len(values) / effective))
     scale = max(0.8 * float(k.std()), 0.7)
     return Counts(values, counts / len(k), share, float(k.mean()), scale, low, high)

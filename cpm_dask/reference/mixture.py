@@ -42,7 +42,7 @@ class Component(NamedTuple):
     linear: Linear
     #: The one nearest to z comes first.
     warps: tuple[Warp, ...] = ()
-    heavy_share: float = THRESHOLDS.heavy_share
+    heavy_share: float = THRESHOLDS.defensive_share
     counts: tuple[Counts, ...] = ()
     shifts: Floats | None = None
 

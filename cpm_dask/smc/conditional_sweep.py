@@ -17,6 +17,7 @@ from numpy.random import Generator
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.compiler import compiled
+from cpm_dask.numerics.rows import copy
 from cpm_dask.smc import resampling
 from cpm_dask.smc.weights import reweight, set_equal_weights
 from cpm_dask.target import Particles, Stage, Target
@@ -97,19 +98,13 @@ def conditional_sweep(
 
 
 @compiled
-def _copy(source: Floats, destination: Floats) -> None:
-    for column in range(len(source)):
-        destination[column] = source[column]
-
-
-@compiled
 def _begin(
     particles: Floats, paths: Floats, fresh: Particles, log_weights: Floats, weights: Floats
 ) -> None:
     for chain in range(len(paths)):
-        _copy(paths[chain, 0], particles[chain, 0])
+        copy(particles[chain, 0], paths[chain, 0])
         for index in range(len(fresh)):
-            _copy(fresh[index], particles[chain, index + 1])
+            copy(particles[chain, index + 1], fresh[index])
         set_equal_weights(log_weights[chain], weights[chain])
 
 
@@ -184,7 +179,7 @@ def _scatter(
 ) -> None:
     """Undo the packing, copy the equal particles to both chains, and restore each reference."""
     for chain in range(len(paths)):
-        _copy(paths[chain, generation], particles[chain, 0])
+        copy(particles[chain, 0], paths[chain, generation])
         for place in range(len(slots)):
             source = 0 if place < equal else chain
             for column in range(packed.shape[2]):
@@ -200,7 +195,7 @@ def _choose_paths(rng: Generator, history: Floats, ancestors: Integers, weights:
     for chain in range(chains):
         index = chosen[chain]
         for generation in range(generations - 1, -1, -1):
-            _copy(history[generation, chain, index], paths[chain, generation])
+            copy(paths[chain, generation], history[generation, chain, index])
             if generation > 0:
                 index = ancestors[generation - 1, chain, index]
     return paths

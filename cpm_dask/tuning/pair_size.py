@@ -59,7 +59,7 @@ def size_pairs(
     is_predictable = (
         is_pimh
         and batch <= 4 * THRESHOLDS.costly_batch
-        and candidate.spread < THRESHOLDS.steady_spread
+        and candidate.spread < THRESHOLDS.aimed_spread
     )
     is_predictable &= candidate.variance >= 0 and window == (None, None, None)
     if given.length is not None:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cpm_dask.numerics.exp_log import exp2_fraction, exp_negative, log_positive
+from cpm_dask.numerics.exp_log import exp2_fraction, exp_negative, exponentials, log_positive
 
 
 def test_the_power_of_two_is_accurate_to_rounding():
@@ -17,6 +17,14 @@ def test_the_exponential_is_one_at_zero_and_vanishes_at_infinity():
     errors = np.array([exp_negative(point) for point in points]) / np.exp(-points) - 1
     assert (np.abs(errors) < 2e-15 + points * np.finfo(float).eps).all()
     assert (exp_negative(0.0), exp_negative(700.0), exp_negative(np.inf)) == (1, 0, 0)
+
+
+def test_a_matrix_of_exponentials_has_either_sign_and_keeps_what_is_not_finite():
+    points = np.linspace(-690, 690, 2001).reshape(3, -1)
+    errors = exponentials(points) / np.exp(points) - 1
+    assert (np.abs(errors) < 2e-15 + np.abs(points) * np.finfo(float).eps).all()
+    edges = exponentials(np.array([[0, 700, np.inf, -700, -np.inf, np.nan]]))
+    np.testing.assert_array_equal(edges, [[1, np.inf, np.inf, 0, 0, np.nan]])
 
 
 def test_the_logarithm_is_accurate_to_rounding():

@@ -41,8 +41,8 @@ def assess(density: LogDensity, state: Rounds, draws: Particles, budget: Budget)
     if len(history) == 1 and len(state.fitted.reference.components) > 1:
         return True  # The first refit drops needless components.
     if (error := state.surrogate_error) is not None and state.best is state.fitted:
-        is_exact = error < THRESHOLDS.exact_surrogate and efficiency > THRESHOLDS.poor
-        if is_exact or efficiency > THRESHOLDS.close:
+        is_exact = math.exp(-(error**2)) > THRESHOLDS.as_good_as_normal
+        if efficiency > (THRESHOLDS.poor if is_exact else THRESHOLDS.good):
             return False  # Further calls would teach little.
     if state.archive is not None and len(history) == 1:
         # So few draws do not show the tails, which a surrogate can.
@@ -53,12 +53,12 @@ def assess(density: LogDensity, state: Rounds, draws: Particles, budget: Budget)
 
 def _pays(state: Rounds, budget: Budget, *, is_tame: bool) -> bool:
     history, best = state.efficiencies, state.best.efficiency
-    limit = 0.6 if best > THRESHOLDS.close else THRESHOLDS.warm_up_share
+    limit = 0.6 if best > THRESHOLDS.good else THRESHOLDS.warm_up_share
     if budget.used > limit * (1 + (budget.has_few_calls and not budget.is_timed)):
         return False
     if len(history) > _MOST_ROUNDS or (state.chains and state.chains.is_done and not state.draws):
-        return bool(best > THRESHOLDS.close and len(history) <= _MOST_ROUNDS)
-    if history[-1] > THRESHOLDS.good_enough:
+        return bool(best > THRESHOLDS.good and len(history) <= _MOST_ROUNDS)
+    if history[-1] > THRESHOLDS.good:
         return not is_tame and len(state.draws) < _DOUBLINGS
     # The first reference was not fitted to any draws, and poor weights say little.
     patience = _PATIENCE if best > THRESHOLDS.fair and not budget.has_few_calls else 3 * _PATIENCE

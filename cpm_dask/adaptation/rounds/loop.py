@@ -115,7 +115,7 @@ def _refit_on_surrogate(
     fresh = len(draws) + budget.calls - calls
     surrogate = fit_near_the_top(density, *latest(state.archive), fresh)
     state.size = max(state.size, min(3 * state.size // 2, budget.affordable(0.1)))
-    if surrogate is None or surrogate.polynomial.error > THRESHOLDS.useful_surrogate:
+    if surrogate is None or surrogate.polynomial.error > THRESHOLDS.hopeless_spread:
         return False
     start = Fitted(fitted.reference, fitted.floor, fitted.example)
     found = state.found._replace(tempered=())

@@ -102,7 +102,7 @@ def patch(
         return Search(is_underdispersed=False)
     log_posterior = np.log(weights / mean) + searching.log_density(points)
     ratios = np.exp(log_posterior - reference.log_density(points))
-    if not weights[ratios > THRESHOLDS.undercovered].sum() / effective > THRESHOLDS.negligible_mass:
+    if not weights[ratios > THRESHOLDS.tame].sum() / effective > THRESHOLDS.negligible_mass:
         return Search(is_underdispersed=False)
     return Search(True, _cover(rng, density, reference, points, weights, ratios))
 
@@ -117,13 +117,13 @@ def _cover(
 ) -> Reference | None:
     """The reference refitted or with a further component; None if the points are too few."""
     effective = weights.sum()
-    mass = weights[ratios > THRESHOLDS.undercovered].sum() / effective
+    mass = weights[ratios > THRESHOLDS.tame].sum() / effective
     if mass > _SUBSTANTIAL and effective > 4 * _FEWEST_FOR_A_WARP:
         refitted = _refit(rng, density, reference, points, weights, ratios)
         if refitted is not None:
             return refitted
     # The fit takes in the edges of the region too, and leans towards where it is worst.
-    weights = weights * np.clip(1 - THRESHOLDS.undercovered / 3 / ratios, 0, 1)
+    weights = weights * np.clip(1 - THRESHOLDS.tame / 3 / ratios, 0, 1)
     cap = np.sort(weights)[-min(_CAPPED, int(np.count_nonzero(weights)))]
     weights, effective = weigh(np.log(np.minimum(weights, cap)))
     if density.size > THRESHOLDS.few_dimensions or effective < 2 * points.shape[1] + 8:
@@ -147,7 +147,7 @@ def _refit(
     """
     if len(reference.components) > 1 or density.size > THRESHOLDS.few_dimensions:
         return None
-    tilted, effective = weigh(np.log(weights * np.clip(ratios, 1, THRESHOLDS.undercovered)))
+    tilted, effective = weigh(np.log(weights * np.clip(ratios, 1, THRESHOLDS.tame)))
     chosen = rng.permutation(resample(rng, tilted, min(8192, 2 * int(effective))))
     refitted = fit_reference(
         rng, Sample(points[chosen], len(chosen) / 2, density.bounds), may_split=False

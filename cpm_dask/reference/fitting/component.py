@@ -16,7 +16,7 @@ from cpm_dask.reference.mixture import Component
 from cpm_dask.reference.warps import Conditional, Warp, parents_of
 from cpm_dask.thresholds import THRESHOLDS
 
-_HEAVY_SHARES = (THRESHOLDS.heavy_share, 0.15, 0.4, 0.7, 0.95)
+_HEAVY_SHARES = (THRESHOLDS.defensive_share, 0.15, 0.4, 0.7, 0.95)
 _MOST_LAYERS = 3
 _WARP_VALUES = 2**18
 _FEWEST_FOR_WARPS = 48
@@ -48,7 +48,7 @@ class Sample(NamedTuple):
 def fit_component(sample: Sample, *, warped: bool = True) -> Component:
     """One component."""
     component = _fit(sample, warped)
-    if sample.scores is None or not warped or sample.size > THRESHOLDS.cross_checked_dimensions:
+    if sample.scores is None or not warped or sample.size > THRESHOLDS.few_dimensions:
         return component
     # Scores mislead where the target is not smooth. Half of the points judge between the two ways.
     count = len(sample.points)

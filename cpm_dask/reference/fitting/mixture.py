@@ -90,9 +90,9 @@ def _needed(parts: Floats, start: Reference) -> list[int]:
 
 def mixture_of(shares: Floats, components: list[Component]) -> Reference:
     """The reference whose components hold these shares of the target."""
-    weights = (1 - THRESHOLDS.equal_share) * shares / shares.sum() + THRESHOLDS.equal_share / len(
-        shares
-    )
+    weights = (
+        1 - THRESHOLDS.defensive_share
+    ) * shares / shares.sum() + THRESHOLDS.defensive_share / len(shares)
     return Reference(weights, tuple(components))
 
 
