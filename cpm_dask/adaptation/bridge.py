@@ -23,7 +23,7 @@ from cpm_dask.tuning.pilot import run_round
 
 #: What a pair draws on average: a second batch, if its chains do not meet at once.
 _SWEEPS_OF_A_PAIR = 1.5 * SWEEPS
-_FEWEST_PARTICLES, _MOST_TEMPERATURES, _PILOT_SWEEPS = 4, 64, 16
+_FEWEST_PARTICLES, _MOST_TEMPERATURES, _PILOT_SWEEPS = 4, 40, 16
 #: The bridge may grow to this many times its share, to tame the weights.
 _GROWTH = 2.0
 
@@ -44,7 +44,7 @@ def with_bridge(
         tuning, steps = target.fit_proposal(rng, draws[:128], 1.0), spec.reference.kernel.stride
         each = steps * (1 + (tuning.trajectory.leaps + 1 if tuning.trajectory else 0))
         most = min(_MOST_TEMPERATURES, _GROWTH * allowed / (each * _FEWEST_PARTICLES))
-        count = max(1, math.ceil(min(barrier**2, most)))
+        count = max(2, math.ceil(min(barrier**2 / 2, most))) if most > 1 else 1
         temperatures = (ratio ** (np.arange(1, count) / count) - 1) / (ratio - 1)
         spec = replace(spec, proposals=(tuning,) * count).but(
             temperatures=tuple(temperatures.tolist()), steps=(steps,) * (count - 1)

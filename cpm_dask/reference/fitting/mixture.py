@@ -90,9 +90,8 @@ def _needed(parts: Floats, start: Reference) -> list[int]:
 
 def mixture_of(shares: Floats, components: list[Component]) -> Reference:
     """The reference whose components hold these shares of the target."""
-    weights = (
-        1 - THRESHOLDS.defensive_share
-    ) * shares / shares.sum() + THRESHOLDS.defensive_share / len(shares)
+    equal = THRESHOLDS.defensive_share
+    weights = (1 - equal) * shares / shares.sum() + equal / len(shares)
     return Reference(weights, tuple(components))
 
 
