@@ -52,7 +52,7 @@ def everyday(options):
     report.heading(
         f"The everyday suite: {options.seconds:g} s on {comparison.WORKERS} workers",
         "Model", "Parameters", "Pairs", "Grounds", "Warnings", "Largest z of a mean",
-        "Largest error of an sd", "Covered", "Each core-second", "nutpie", "Ratio",
+        "Largest error of an sd", "Covered", "Slowest", "Each core-second", "nutpie", "Ratio",
     )  # fmt: skip
     ratios, of_all, of_scales = [], [], []
     for name in (name for name in MODELS if name in (options.problems or MODELS)):
@@ -68,7 +68,8 @@ def everyday(options):
         means, mcse, own_sds = np.array(ours, dtype=float).T
         variables = [row.split("[")[0] for row in rows]
         is_free = np.isin(variables, [variable.name for variable in model.free_RVs])
-        rate = ((sds / mcse)[is_free] ** 2).min() / (comparison.WORKERS * options.seconds)
+        effective = np.where(is_free, (sds / mcse) ** 2, np.inf)
+        rate = effective.min() / (comparison.WORKERS * options.seconds)
         ratios.append(rate / peer)
         hits = covered(pairs[list(rows)].to_numpy(), truths, errors)
         if found["trusted"]:
@@ -77,7 +78,8 @@ def everyday(options):
         report.row(
             name, imported.density.width, len(pairs), ", ".join(found["grounds"]),
             report.codes(found), f"{np.abs((means - truths) / np.hypot(mcse, errors)).max():.1f}",
-            f"{np.abs(own_sds / sds - 1).max():.1%}", f"{hits.mean():.1%}", rate, peer, ratios[-1],
+            f"{np.abs(own_sds / sds - 1).max():.1%}", f"{hits.mean():.1%}",
+            list(rows)[effective.argmin()], rate, peer, ratios[-1],
         )  # fmt: skip
     print(
         f"\nThe ratio's geometric mean is {stats.gmean(ratios):.2f} and its least value "
