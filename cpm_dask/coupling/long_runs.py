@@ -63,7 +63,7 @@ class Progress:
     #: Rows of a run's number, a weight and the statistics.
     points: list[Floats] = field(default_factory=list)
     divergences: int = 0
-    #: The statistics where some of the divergent transitions began.
+    #: The statistics where some of the transitions diverged.
     divergent: set[tuple[float, ...]] = field(default_factory=set)
 
 
@@ -138,14 +138,16 @@ class LongRuns:
         ends = stretch.particles[-1]
         values = spec.target.statistics(stretch.particles.reshape(-1, ends.shape[1]))
         values = values.reshape(blocks, each, len(ends), -1)
-        for block, diverged in zip(values, np.split(stretch.diverged, blocks), strict=True):
-            self._add_block(np.ascontiguousarray(block.swapaxes(0, 1), np.float64), diverged.T)
+        counted = max(schedule.burn_in - now.step - 1, 0) * each
+        self._add_divergences(stretch.diverged[counted:], stretch.brinks[counted:])
+        for block in values:  # From here on, nothing can be interrupted.
+            self._add_block(np.ascontiguousarray(block.swapaxes(0, 1), np.float64))
         is_apart = (ends[schedule.runs :] != ends[now.leaders]).any(axis=1)
         now.particles = np.vstack([ends[: schedule.runs], ends[schedule.runs :][is_apart]])
         now.leaders = now.leaders[is_apart]
 
-    def _add_block(self, values: Floats, diverged: Mask) -> None:
-        """Both are by chain, and then by transition."""
+    def _add_block(self, values: Floats) -> None:
+        """The values are by chain, and then by transition."""
         now, spec, (chains, count, _) = self.progress, self._spec, values.shape
         runs, now.step = spec.schedule.runs, now.step + 1
         averages, shares = spec.statistics.zeros(chains), np.full((chains, count), 1 / count)
@@ -156,12 +158,14 @@ class LongRuns:
         now.summaries.append(coefficients @ averages)
         if now.step >= spec.schedule.burn_in:
             self._keep(now.step, values, coefficients)
-            now.divergences += int(diverged[:runs].sum())
-            # A chain that is stuck would repeat one point, in which anything may be unusual.
-            for chain in np.flatnonzero(diverged.any(axis=1)):
-                point = values[chain, diverged[chain].argmax()]
-                if len(now.divergent) < _MOST_DIVERGENT:
-                    now.divergent.add(tuple(point))
+
+    def _add_divergences(self, diverged: Mask, brinks: Floats) -> None:
+        """One place for each chain, or one that is stuck would outvote the rest."""
+        now, chains = self.progress, np.flatnonzero(diverged.any(axis=0))
+        if len(chains := chains[: _MOST_DIVERGENT - len(now.divergent)]):
+            places = brinks[diverged[:, chains].argmax(axis=0), chains]
+            now.divergent.update(map(tuple, self._spec.target.statistics(places)))
+        now.divergences += int(diverged[:, : self._spec.schedule.runs].sum())
 
     def _keep(self, step: int, values: Floats, coefficients: Floats) -> None:
         """Some evenly spaced points of each run."""

@@ -21,7 +21,7 @@ DIVERGENT = 1000.0
 _ROUGH = 2.0
 
 # The first of a chain's states, each a position, a momentum and a gradient.
-TIP, _ORIGIN, LEAP_STATES = range(3)
+TIP, ORIGIN, LEAP_STATES = range(3)
 Z, P, G = range(3)
 # The first of its numbers. ENERGY and VALUE are those of the tip between leaps, and of the origin
 # during one. HALVED is how often the leap was halved, once it has landed.
@@ -33,7 +33,7 @@ UNDER_WAY, LANDED, IRREVERSIBLE, LOST = range(4)
 @compiled
 def begin_leap(states: Floats, number: Floats, length: float) -> None:
     """From the tip. A negative length goes back in time."""
-    copy_state(states, _ORIGIN, TIP)
+    copy_state(states, ORIGIN, TIP)
     number[_LENGTH], number[HALVED], number[_LEVEL], number[_LEFT] = length, 0, 0, 1
     number[_LOW] = number[_HIGH] = number[ENERGY]
 
@@ -76,7 +76,7 @@ def kick(states: Floats, number: Floats, value: float, gradient: Floats, halving
     number[ENERGY], number[VALUE] = energy, value
     if not level:
         return LANDED
-    copy_state(states, _ORIGIN, TIP)
+    copy_state(states, ORIGIN, TIP)
     number[HALVED], number[_LENGTH] = level, -number[_LENGTH]
     _try_again(states, number, level - 1)
     return UNDER_WAY
@@ -84,7 +84,7 @@ def kick(states: Floats, number: Floats, value: float, gradient: Floats, halving
 
 @compiled
 def _try_again(states: Floats, number: Floats, level: int) -> None:
-    copy_state(states, TIP, _ORIGIN)
+    copy_state(states, TIP, ORIGIN)
     number[_LEVEL], number[_LEFT] = level, 1 << level
     number[_LOW] = number[_HIGH] = number[ENERGY]
 

@@ -25,6 +25,7 @@ from cpm_dask.moves.leap import (
     LEAP_NUMBERS,
     LEAP_STATES,
     LOST,
+    ORIGIN,
     TIP,
     UNDER_WAY,
     VALUE,
@@ -71,7 +72,8 @@ class Transitions(NamedTuple):
     """By transition and chain: where it ended, and how it went."""
 
     positions: Floats
-    gradients: Floats
+    #: Where its last leap began. That places a divergence: the draw may lie far back.
+    last_leaps: Floats
     log_densities: Floats
     #: Of the gradient. A leap that was halved takes several.
     calls: Floats
@@ -151,7 +153,7 @@ def _advance(
             own, number, record, stream, outcome, values[row], depth
         ):
             copy(ends[done, chain, 0], own[_DRAW, Z])
-            copy(ends[done, chain, 1], own[_DRAW, G])
+            copy(ends[done, chain, 1], own[ORIGIN, Z])
             record[_LOG_DENSITY], record[_USED_STEP] = number[_DRAW_VALUE], number[_STEP]
             record[_ACCEPTANCE] /= record[_LEAPS]
             number[_STEP] *= math.exp(rate * (record[_ACCEPTANCE] - aim))

@@ -50,6 +50,8 @@ class Stretch(NamedTuple):
     #: Calls of the likelihood or its gradient.
     calls: Floats
     diverged: Mask
+    #: The particles again; but for a transition that diverged, the values at which it did.
+    brinks: Floats
     #: The step that NUTS had come to, and the acceptance that it had.
     steps: Floats
     acceptances: Floats
@@ -81,7 +83,8 @@ def run(
                 change = adaptation[1] * (np.median(stretch.acceptances) - aim)
                 kernel = kernel._replace(step=kernel.step * math.exp(change))
         else:
-            stretch = Stretch(particles[None].copy(), zeros, zeros > 0, zeros, zeros)
+            kept = particles[None].copy()
+            stretch = Stretch(kept, zeros, zeros > 0, kept, zeros, zeros)
         (particles,) = stretch.particles
         _metropolis(rng, density, kernel, particles, leaders)
         calls = kernel.stride + _discrete_steps(rng, density, kernel, particles, owners)
@@ -142,7 +145,11 @@ def _nuts(
     x, log_prior = density.prior(points)
     log_likelihood = done.log_densities.ravel() - change + log_screen(log_prior, floor) - log_prior
     moved = np.column_stack([log_likelihood, log_likelihood, x]).reshape(count, chains, -1)
-    return Stretch(moved, done.calls, done.diverged > 0, done.steps, done.acceptances)
+    brinks, diverged = moved, done.diverged > 0
+    if diverged.any():
+        points, _, _ = place(done.last_leaps[diverged], np.nonzero(diverged)[1])
+        (brinks := moved.copy())[diverged, VALUES] = density.values(points)[0]
+    return Stretch(moved, done.calls, diverged, brinks, done.steps, done.acceptances)
 
 
 def _metropolis(

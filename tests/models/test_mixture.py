@@ -97,4 +97,4 @@ def test_the_kernels_are_right_with_no_wide_vectors_and_no_fused_multiplication(
     command = [sys.executable, "-m", "pytest", *files, "-k", "exp_log or cached_likelihood"]
     done = subprocess.run(command, env=os.environ | generic, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
-    assert "19 passed" in done.stdout
+    assert "20 passed" in done.stdout

@@ -28,7 +28,7 @@ def assess(density: LogDensity, state: Rounds, draws: Particles, budget: Budget)
     capped = np.minimum(weights, max(THRESHOLDS.tame * weights.mean(), np.sort(weights)[-4]))
     efficiency, earlier = weigh(np.log(capped))[1] / len(draws), state.best.efficiency
     efficiency *= float(capped.sum()) / max(effective, 1e-300)
-    state.fitted = state.fitted._replace(efficiency=efficiency)
+    promised, state.fitted = state.fitted.efficiency, state.fitted._replace(efficiency=efficiency)
     history = state.efficiencies = [*state.efficiencies, efficiency]
     # An early reference is too narrow, which flatters it. So a later one need not quite match it.
     if efficiency > (0.75 - 8 / math.sqrt(len(draws))) * earlier or earlier < THRESHOLDS.fair:
@@ -40,9 +40,12 @@ def assess(density: LogDensity, state: Rounds, draws: Particles, budget: Budget)
         return True
     if len(history) == 1 and len(state.fitted.reference.components) > 1:
         return True  # The first refit drops needless components.
-    if (error := state.surrogate_error) is not None and state.best is state.fitted:
+    if (error := state.surrogate_error) is not None:
         is_exact = math.exp(-(error**2)) > THRESHOLDS.as_good_as_normal
-        if efficiency > (THRESHOLDS.poor if is_exact else THRESHOLDS.good):
+        if is_exact and efficiency < promised / 3:
+            # Its errors do not show what it misses, such as a region of zero density.
+            state.archive = state.surrogate_error = None
+        elif state.best is state.fitted and (is_exact or efficiency > THRESHOLDS.good):
             return False  # Further calls would teach little.
     if state.archive is not None and len(history) == 1:
         # So few draws do not show the tails, which a surrogate can.
