@@ -1,5 +1,7 @@
 """The errors that users meet. Each names what is wrong, where, and what to do."""
 
+from collections.abc import Iterable
+
 
 class CpmError(Exception):
     """The base of every error that this package raises on purpose."""
@@ -31,3 +33,11 @@ class RunError(CpmError):
 
 class TrustWarning(UserWarning):
     """A result should not be taken at face value. `Result.warnings` has the details."""
+
+
+def quoted(names: Iterable[str]) -> str:
+    """The first few names, for a message."""
+    shown = [f'"{name}"' for name in dict.fromkeys(names)]
+    if len(shown) > 4:
+        shown[3:] = [f"{len(shown) - 3:,} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

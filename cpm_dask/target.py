@@ -72,14 +72,15 @@ class ReferenceFit(NamedTuple):
     prior_log_evidence: float | None = None
     #: Why there can be no reference, if there cannot.
     obstacle: str | None = None
-    #: Why the reference may miss some of the posterior, and what to do.
-    doubt: str | None = None
+    #: Why some of the posterior may be missed: `Schedule.doubts`.
+    doubts: tuple[tuple[str, str], ...] = ()
     #: Whether it fits so poorly that only well-mixing moves can make up for it.
     needs_mixing: bool = False
     #: Where importance sampling will not do: the chains from which long runs are planned.
     warm_up: Any = None
     #: Why sweeps from this reference give no evidence, if they give none.
     no_evidence: str | None = None
+    notices: tuple[str, ...] = ()
 
 
 class Target(ABC):

@@ -29,6 +29,8 @@ class Thresholds(NamedTuple):
     budget_share: float = 0.2
     #: Of that allowance, what a warm-up may take: runs with a poor kernel would waste the rest.
     warm_up_share: float = 1.4
+    #: Of that allowance, what a search may take while it finds new modes.
+    search_share: float = 2.0
     #: Of a pair with long runs, for the sweeps that give their starts.
     bridge_share: float = 0.15
     #: Seconds. A round trip to another worker would outlast shorter work.

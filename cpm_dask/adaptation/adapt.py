@@ -52,8 +52,7 @@ from cpm_dask.tuning.pair_size import size_pairs
 _TYPICAL_MOVES = 60
 _CALLS_FOR_A_STEP, _LONGEST_MOVE = 40_000, 2048
 _NOT_MIXING = (
-    "The reference fits poorly, and the moves are too slow to find what it may have missed. Run "
-    "again with ten times the budget, or give the model a gradient."
+    "The reference fits poorly, and the moves are too slow to find what it may have missed."
 )
 
 
@@ -146,7 +145,7 @@ def _first_candidate(
     run = temper(rng, target, choices, seconds, most_steps=most_steps)
     spec = first_spec(rng, target, given, choices, run, reference)
     if fit and reference is not None and fit.needs_mixing and not run.has_mixed:
-        spec = spec.but(doubts=(("reference_incomplete", _NOT_MIXING),))
+        spec = spec.but(doubts=(("slow_moves", _NOT_MIXING),))
     if fit and reference is not None:
         spec = spec.but(no_evidence=fit.no_evidence)
     spec = spec.but(doubts=spec.schedule.doubts + model.doubts(rng, spec.posterior_draws))
@@ -157,19 +156,19 @@ def _first_candidate(
 
 
 def _with_doubts(candidate: Candidate, fit: ReferenceFit | None) -> Candidate:
-    """Doubt a reference that did not settle, or that finds less mass than the prior's path did."""
-    if fit is None or (candidate.spec.reference is None and fit.obstacle is None):
+    """Add those of the fit, and doubt a reference that finds less mass than tempering did."""
+    if fit is None:
         return candidate
-    message, shortfall = fit.doubt, (fit.prior_log_evidence or -math.inf) - candidate.log_evidence
-    if shortfall > THRESHOLDS.rough_evidence + 3 * candidate.log_evidence_error:
+    spec, doubts = candidate.spec, fit.doubts
+    shortfall = (fit.prior_log_evidence or -math.inf) - candidate.log_evidence
+    if spec.reference and shortfall > THRESHOLDS.rough_evidence + 3 * candidate.log_evidence_error:
         message = (
             f"Tempering from the prior found a log evidence that is higher by {shortfall:.2g}, so "
-            'the fitted reference misses some of the mass. Run again with reference="prior".'
+            "the fitted reference misses some of the mass."
         )
-    if message is None or "reference_incomplete" in dict(candidate.spec.schedule.doubts):
-        return candidate
-    doubts = (*candidate.spec.schedule.doubts, ("reference_incomplete", message))
-    return candidate._replace(spec=candidate.spec.but(doubts=doubts))
+        doubts += (("reference_incomplete", message),)
+    notices = fit.notices if spec.reference else ()
+    return candidate._replace(spec=spec.but(doubts=doubts + spec.schedule.doubts, notices=notices))
 
 
 def _save(executor: Executor, state: _State) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.adaptation.prior_constant import PriorConstant
+from cpm_dask.density.chart import Chart
 from cpm_dask.density.log_density import LIKELIHOOD, VALUES, LogDensity, log_screen
 from cpm_dask.moves.default import DefaultMove, InnerMove
 from cpm_dask.moves.runs import Kernel, Stretch, run
@@ -40,6 +41,8 @@ class Fitted(NamedTuple):
     prior_constant: PriorConstant | None = None
     #: That of the long runs, if there are any.
     kernel: Kernel | None = None
+    #: The coordinates in which all of this is given.
+    chart: Chart | None = None
 
 
 def draw_reference(
@@ -119,7 +122,9 @@ class FittedPath(Target):
         if (constant := self._fitted.prior_constant) is None:
             return np.zeros(sweeps)
         with np.errstate(all="ignore"):
-            return constant.log_inverse(rng, self._density, sweeps, max(64, math.ceil(count / 8)))
+            return constant.log_inverse(
+                rng, self._density.plain, sweeps, max(64, math.ceil(count / 8))
+            )
 
     def fit_proposal(self, rng: Generator, particles: Particles, temperature: float) -> Any:
         with np.errstate(all="ignore"):
@@ -139,7 +144,7 @@ class FittedPath(Target):
         return run(rng, self._density, self._fitted.kernel, particles, count, leaders)
 
     def statistics(self, particles: Particles) -> Floats:
-        return self._model.statistics(particles)
+        return self._density.statistics(particles[:, VALUES])
 
     def mixing_statistics(self, particles: Particles) -> Floats:
         return particles[:, LIKELIHOOD:]

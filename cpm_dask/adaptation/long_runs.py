@@ -14,6 +14,7 @@ from cpm_dask.adaptation.prior_path import PriorPath
 from cpm_dask.adaptation.rounds import warm_up
 from cpm_dask.adaptation.tempering import TemperedRun, first_spec
 from cpm_dask.budget import Budget, Stopwatch, accounting
+from cpm_dask.density.chart import charted
 from cpm_dask.density.log_density import LIKELIHOOD, VALUES, LogDensity
 from cpm_dask.moves.runs import run
 from cpm_dask.numerics.simd.vector import LANES
@@ -43,7 +44,7 @@ def plan_long_runs(
     """The whole schedule, from the warm-up that the fit left."""
     assert isinstance(model, PriorPath)
     with np.errstate(all="ignore"):
-        density = model.density
+        density = charted(model.density, fit.reference.chart)
         chains = _settle(rng, density, fit, budget)
         fitted = fit.reference._replace(kernel=chains.kernel)
         draws = rng.permutation(chains.particles)[:2048]
@@ -56,6 +57,7 @@ def plan_long_runs(
         final_moves=0, burn_in=1, length=_BLOCKS - 1, pool_size=1,
         max_steps=max(given.max_steps or 0, _MOST_SWEEPS), no_evidence=fit.no_evidence,
         needs_mixing=fit.needs_mixing and len(fitted.reference.components) == 1,
+        lacks_gradient=density.size > 0 and not density.has_gradient,
     )  # fmt: skip
     spec = spec.but(doubts=model.doubts(rng, spec.posterior_draws))
     length = float(np.clip(_MEMORIES * memory, _SHORTEST, _LONGEST))

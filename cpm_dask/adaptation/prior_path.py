@@ -9,6 +9,7 @@ from numpy.random import Generator
 from cpm_dask.adaptation.fitted_path import FittedPath
 from cpm_dask.adaptation.rounds.loop import improve_reference
 from cpm_dask.budget import current_budget
+from cpm_dask.density.chart import Chart, charted
 from cpm_dask.density.log_density import VALUES, LogDensity
 from cpm_dask.errors import InputError
 from cpm_dask.moves.coupled_hmc import CoupledHamiltonian
@@ -47,11 +48,18 @@ class PriorPath(Target):
         self.density.require_prior_density()
         budget = current_budget()
         assert budget is not None
-        fit = improve_reference(rng, self, self.density, state, budget)
+        fit = improve_reference(rng, self._on, self.density, state, budget)
         return fit._replace(warm_up=None) if self._own_move else fit
 
+    def _on(self, chart: Chart | None) -> Target | None:
+        if chart is None:
+            return self
+        twin = copy.copy(self)
+        PriorPath.__init__(twin, charted(self.density, chart))
+        return None if self._own_move else twin
+
     def with_reference(self, reference: Any) -> Target:
-        return FittedPath(self, self.density, reference, self._own_move)
+        return FittedPath(self, charted(self.density, reference.chart), reference, self._own_move)
 
     def draw_prior(self, rng: Generator, count: int) -> Particles:
         return self.density.draw_prior(rng, count)

@@ -74,7 +74,7 @@ def temper(
         if len(stages) == MOST_TEMPERATURES:
             raise ModelError(
                 f"After {MOST_TEMPERATURES:,} temperatures the adaptation has reached only "
-                f"{temperature:.3g}. Is the likelihood unbounded, or the posterior improper?"
+                f"{temperature:.3g}. Is the likelihood unbounded?"
             )
         potentials, previous = particles[:, POTENTIAL], temperature
         temperature = next_temperature(potentials, previous, choices.adapt_ess)

@@ -1,8 +1,20 @@
 """The one thing to do about a warning, in terms of how the run was asked for."""
 
 import math
+from typing import NamedTuple
 
 from cpm_dask.analysis.run_state import RunState
+
+#: No advice asks for more than this many times the budget.
+_LONGEST = 20
+
+
+class Finding(NamedTuple):
+    """A warning's code and cause, and what to do: "" if the cause says it, and None if nothing."""
+
+    code: str
+    cause: str
+    remedy: str | None = None
 
 
 def about(seconds: float) -> str:
@@ -46,15 +58,18 @@ def stronger_sweeps(state: RunState, factor: float) -> str:
     )
 
 
+def more_time(state: RunState, factor: float) -> str:
+    """How to give the adaptation and each pair more time. A resume would only add more pairs."""
+    seconds = min(max(factor, 4), _LONGEST) * (state.goal.budget or max(state.elapsed, 5))
+    return f"Run it with a budget of about {about(seconds)}."
+
+
 def longer_runs(state: RunState, factor: float) -> str:
-    """How to make long runs `factor` times as long, and more. A resume would only add more runs."""
-    if state.goal.budget is None:
-        return (
-            f"Run it with a budget of about {about(4 * state.elapsed)}, which allows longer runs."
-        )
-    return (
-        f"Run it with a budget of about {about(min(max(2 * factor, 4), 20) * state.goal.budget)}."
-    )
+    """How to make long runs forget their start `factor` times as fast."""
+    assert state.schedule is not None
+    if state.schedule.lacks_gradient and 2 * factor > _LONGEST:
+        return "Give the model a gradient, so that the runs can use NUTS."
+    return more_time(state, 2 * factor)
 
 
 def faster_meetings(state: RunState) -> str:
@@ -66,16 +81,26 @@ def faster_meetings(state: RunState) -> str:
     return stronger_sweeps(state, 4)
 
 
-def after_doubt(state: RunState, code: str) -> str:
-    """What to do about one of `Schedule.doubts`."""
-    if code == "pilot_never_met":
-        return faster_meetings(state)
-    if code == "improper_posterior":
-        return "Give it a proper prior."
-    if code == "undefined_density":
-        return "Declare the parameter's support, or make the density -inf there."
-    if code == "point_mass":
-        return "Make that choice a parameter of its own, a boolean or an index."
-    if code == "reference_incomplete":
-        return 'Run it again with reference="prior".'
-    return stronger_sweeps(state, 4)
+#: Kinds of `Schedule.doubts` that share the code "reference_incomplete".
+_INCOMPLETE = ("modes_unsettled", "too_many_modes", "neck", "wide_joint_prior", "slow_moves")
+_REMEDIES = {
+    "improper_posterior": "Give it a proper prior.",
+    "unreached_mass": "Give it a prior that puts less mass there.",
+    "undefined_density": "Declare the parameter's support, or make the density -inf there.",
+    "point_mass": "Make that choice a parameter of its own, a boolean or an index.",
+    "reference_incomplete": 'Run it again with reference="prior".',
+    "too_many_modes": "Narrow the priors there, so that fewer modes remain.",
+    "neck": "Write the hierarchy non-centred.",
+    "wide_joint_prior": "Give the priors as a dict, with the hierarchy non-centred.",
+    "slow_moves": "Run it without the sampler's settings, so that it can make long runs.",
+}
+
+
+def from_doubt(state: RunState, kind: str, cause: str) -> Finding:
+    """One of `Schedule.doubts`."""
+    code = "reference_incomplete" if kind in _INCOMPLETE else kind
+    if kind == "modes_unsettled":
+        return Finding(code, cause, more_time(state, 8))
+    if kind == "pilot_never_met":
+        return Finding(code, cause, faster_meetings(state))
+    return Finding(code, cause, _REMEDIES.get(kind) or stronger_sweeps(state, 4))

@@ -8,11 +8,12 @@ import numpy as np
 
 from cpm_dask.analysis.grounds import UNCORRECTED, Grounds, find_grounds
 from cpm_dask.analysis.lane_rule import Average
-from cpm_dask.analysis.marks import mark_statistics
+from cpm_dask.analysis.marks import MARKS, mark_statistics
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.analysis.warnings import BREAK_THE_GUARANTEE, FEWEST_PAIRS, RunWarning, find_warnings
 from cpm_dask.analysis.weights import WeightDiagnostics
+from cpm_dask.errors import quoted
 from cpm_dask.numerics.arrays import Floats
 
 COLUMNS = {
@@ -136,7 +137,11 @@ def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
             divergences = int(sums.totals["divergences"])
             long_runs = {"nested_r_hat": grounds.nested_r_hat, "divergences": divergences}
         marks = mark_statistics(
-            statistics, sums, average, tests if average.pairs >= FEWEST_PAIRS else set()
+            statistics,
+            sums,
+            average,
+            sums.tails.average(weights),
+            tests if average.pairs >= FEWEST_PAIRS else set(),
         )
         if state.versions.get("cpm-dask") != "0.1.0":  # Its stores keep the bounds that it gave.
             table[:, 2:4] += marks.widening
@@ -147,6 +152,9 @@ def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
     is_corrected = schedule is None or (schedule.is_corrected and not sums.totals["gave_up"])
     if value > 0 and not no_evidence:
         evidence = Evidence(sums.log_unit + math.log(value), float(error / value))
+    notices = (*state.model.get("notices", ()), *(schedule.notices if schedule else ()))
+    if heavy := [name for name, code in doubtful.items() if code == "heavy_tail"]:
+        notices += (f"The mean of {quoted(heavy)} has no interval: {MARKS['heavy_tail']}.",)
     return Estimates(
         names=names,
         table=table,
@@ -162,7 +170,7 @@ def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
         meeting_times=sums.meeting_times.copy(),
         log_z_spread=sums.log_z_spread,
         no_evidence=no_evidence,
-        notices=(*state.model.get("notices", ()), *[UNCORRECTED] * (not is_corrected)),
+        notices=(*notices, *[UNCORRECTED] * (not is_corrected)),
         grounds=grounds.holding,
         long_runs=long_runs,
         is_corrected=is_corrected,

@@ -13,7 +13,7 @@ import numpy as np
 
 from cpm_dask.analysis.estimates import compute_estimates
 from cpm_dask.analysis.functions import StoredFunction
-from cpm_dask.analysis.marks import MARKS
+from cpm_dask.analysis.marks import MARKS, QUIET_MARKS
 from cpm_dask.analysis.records import COLUMN, record_width, vector_columns
 from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.analysis.stored_points import StoredPoints
@@ -22,7 +22,7 @@ from cpm_dask.errors import InputError
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.seeds import Purpose, generator
 from cpm_dask.settings import whole_number
-from cpm_dask.smc.statistics import CELLS, MOST_STATISTICS, Statistics, element_names
+from cpm_dask.smc.statistics import CELLS, MOST_STATISTICS, Statistics, element_names, tail_starts
 
 _PROBE_DRAWS = 101
 #: Statistics of the run that are estimated again beside the new ones. They show what one draw
@@ -66,8 +66,8 @@ def expectations(
         outputs = [function(generator(*key, *place), values) for function in calls]
         return np.hstack([*outputs, values[:, yardsticks]])
 
-    centre = np.sort(evaluate(probe, 0), axis=0)[len(probe) // 2]
-    table, doubtful, is_constant = _estimate(points, evaluate, centre)
+    centre = np.sort(probed := evaluate(probe, 0), axis=0)[len(probe) // 2]
+    table, doubtful, is_constant = _estimate(points, evaluate, centre, tail_starts(probed, centre))
     doubtful |= dict.fromkeys(np.flatnonzero(is_constant).tolist(), "rare_event")
     table[is_constant, 2:4] = np.nan  # Nothing says how far it would move, if it ever did.
     marks = {
@@ -88,7 +88,7 @@ def _probe(points: StoredPoints) -> Floats:
 
 
 def _estimate(
-    points: StoredPoints, evaluate: Callable[..., Floats], centre: Floats
+    points: StoredPoints, evaluate: Callable[..., Floats], centre: Floats, starts: Floats
 ) -> tuple[Floats, dict[int, str], np.typing.NDArray[np.bool_]]:
     """The table, the marks by column, and which columns are a constant other than 0 and 1."""
     run, width = points.run, len(centre)
@@ -106,6 +106,9 @@ def _estimate(
             offsets, part = outputs - centre, weights[start : start + size]
             record[columns["estimate"]] += part @ offsets
             record[columns["mean_square"]] += part @ offsets**2
+            excess = np.log(np.maximum(np.abs(offsets) / starts, 1))
+            record[columns["tail"]] += part @ excess
+            record[columns["tail_square"]] += part @ excess**2
             tests = (outputs == 0) | (outputs == 1), outputs == outputs.round(), offsets == 0
             tallies += [test.sum(axis=0) for test in tests]
         seen += len(values)
@@ -131,7 +134,7 @@ def _warnings(points: StoredPoints, marks: dict[str, str]) -> list[RunWarning]:
         found.append(RunWarning("few_pairs", message))
     for code, meaning in MARKS.items():
         marked = [name for name, mark in marks.items() if mark == code]
-        if marked and code != "rare_event":
+        if marked and code not in QUIET_MARKS:
             shown = f'"{marked[0]}"' + f" and {len(marked) - 1:,} more" * (len(marked) > 1)
             message = f"The estimate of {shown} is not to be trusted: {meaning}. {points.remedy}"
             found.append(RunWarning(code, message))

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpm_dask.analysis import advice
+from cpm_dask.analysis.advice import Finding
 from cpm_dask.analysis.lane_rule import Average
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.analysis.running_sums import RunningSums
@@ -46,7 +47,7 @@ class Grounds(NamedTuple):
     """Those of `GROUNDS` that hold, and the warnings that stand."""
 
     holding: tuple[str, ...]
-    warnings: list[tuple[str, str]]
+    warnings: list[Finding]
     #: Why the weights cannot vouch for the evidence, if they cannot.
     no_evidence: str | None = None
     #: The largest over the statistics.
@@ -60,6 +61,9 @@ def find_grounds(
     """For a run with a finished pair. Without long runs, all rests on the weights."""
     weak = list(sampler_warnings(state, schedule, sums, weights))
     if not schedule.runs:
+        weak = [
+            each._replace(cause=each.cause + _least_sure(state, average)) for each in weak[:1]
+        ] + weak[1:]
         return Grounds(() if weak or schedule.method != "particle" else ("weights",), weak)
     from scipy.special import chdtri, stdtrit
 
@@ -88,7 +92,7 @@ def find_grounds(
     if not schedule.is_corrected or sums.totals["gave_up"]:
         reason = "no bridge within the budget could tame the weights"
     elif weak:
-        reason = f"the weights are not tame enough to vouch for it ({weak[0][0]})"
+        reason = f"the weights are not tame enough to vouch for it ({weak[0].code})"
     elif drifts.max() > limit:
         reason = f'the runs moved "{names[int(drifts.argmax())]}" from where the weights put it'
     elif schedule.needs_mixing and not has_forgotten:
@@ -101,10 +105,21 @@ def find_grounds(
     if reason and not has_forgotten:
         message = (
             f'The runs do not forget their start in "{worst}" (the largest nested R-hat is '
-            f"{r_hat:.3f}), and the weights cannot vouch for that start. "
+            f"{r_hat:.3f}), and the weights cannot vouch for that start."
         )
-        found.insert(0, ("runs_not_mixed", message + advice.longer_runs(state, failures.max())))
+        found.insert(
+            0, Finding("runs_not_mixed", message, advice.longer_runs(state, failures.max()))
+        )
     return Grounds(holding, found, reason and f"{reason}.", r_hat)
+
+
+def _least_sure(state: RunState, average: Average) -> str:
+    """A sentence that names the statistic with the fewest effective draws, if there is one."""
+    assert state.statistics is not None
+    (offsets, squares), (mcse, _) = np.split(average.mean, 2), np.split(average.mcse, 2)
+    with np.errstate(all="ignore"):
+        shares = _judged(mcse**2 / (squares - offsets**2), squares - offsets**2 > 1e-12 * squares)
+    return f' It shows most in "{state.statistics.names[shares.argmax()]}".' * bool(shares.any())
 
 
 def _judged(values: Floats, is_judged: np.typing.NDArray[np.bool_]) -> Floats:
@@ -113,7 +128,7 @@ def _judged(values: Floats, is_judged: np.typing.NDArray[np.bool_]) -> Floats:
 
 def _divergences(
     state: RunState, schedule: Schedule, sums: RunningSums, effective: float
-) -> Iterator[tuple[str, str]]:
+) -> Iterator[Finding]:
     assert state.statistics is not None
     total, blocks = sums.totals["divergences"], schedule.length - schedule.burn_in + 1
     transitions = sums.moments.pairs * blocks * schedule.moves_per_step
@@ -121,9 +136,9 @@ def _divergences(
     if rate > min(_NOTICEABLE, _DIVERGENCES_A_STANDARD_ERROR / math.sqrt(effective)):
         column, (_, value) = max(sums.divergent.items(), key=lambda entry: entry[1][0])
         name = state.statistics.names[column]
-        yield (
+        yield Finding(
             "divergences",
             f'{total:,.0f} of {transitions:,} transitions diverged, mostly where "{name}" is near '
-            f"{value:.3g}. The runs cannot enter that region, so the estimates may lack its mass. "
+            f"{value:.3g}. The runs cannot enter that region, so the estimates may lack its mass.",
             "Reparameterise that part of the model, as by writing a hierarchy non-centred.",
         )

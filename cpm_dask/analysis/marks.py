@@ -15,13 +15,17 @@ from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.smc.statistics import Statistics
 
-#: Each mark's meaning. All but the last come with a warning of the same code.
+#: Each mark's meaning.
 MARKS = {
     "dominant_pair": "one pair makes up most of its variance",
     "skewed_estimates": "a few draws carry it, so its interval may be too short",
     "estimates_disagree": "the average weighted by Z lies far outside its interval",
     "rare_event": "it seldom or never varied, so go by its interval, not by its mcse",
+    "heavy_tail": "its tail is so heavy that it has no variance, and perhaps no mean, so go by its "
+    "quantiles",
 }
+#: These are facts of the posterior. Any other mark comes with a warning of the same code.
+QUIET_MARKS = ("rare_event", "heavy_tail")
 # The coverages below are from `python -m tests.benchmarks.thresholds`.
 #: Student's interval covers 63% when one event is expected, and a steady 94% from 25 on.
 _FEWEST_EVENTS = 25
@@ -32,6 +36,11 @@ _LARGEST_SKEWNESS = 0.45
 #: With more effective draws, an outlying pair moves the estimate by under 2% of a posterior sd.
 #: Such pairs occur in a fifth of the runs on the eight schools, whose intervals cover 95%.
 _AMPLE_DRAWS = 2500
+#: P(|x| > t) ∝ t^(−1/k) has no variance from k = ½ on. A lognormal of sd 1.5 shows this much.
+_HEAVIEST_TAIL = 0.44
+#: A tail must have been entered so many times. If more draws than the second number carry the
+#: variance, then it ends: it was a far mode, or a wide slab.
+_FEWEST_IN_A_TAIL, _ENDED_TAIL = 6, 1000
 #: The chance, for each test, that normal pair estimates earn a mark anywhere in the table.
 _FALSE_ALARMS = 1e-4
 
@@ -44,9 +53,9 @@ class Marks(NamedTuple):
 
 
 def mark_statistics(
-    statistics: Statistics, sums: RunningSums, average: Average, tests: set[str]
+    statistics: Statistics, sums: RunningSums, average: Average, tails: Average, tests: set[str]
 ) -> Marks:
-    """Find the rare events, and apply those `tests` of `MARKS` that the run allows."""
+    """Find the rare events and the heavy tails, and apply those `tests` of `MARKS` that the run allows."""
     count, pairs, kinds = len(statistics.names), average.pairs, np.array(statistics.kinds)
     offsets, squares = average.mean[:count], average.mean[count:]
     mcse, is_indicator = average.mcse[:count], kinds == "indicator"
@@ -73,6 +82,9 @@ def mark_statistics(
     for code, holds in reversed(found.items()):
         codes |= dict.fromkeys(np.flatnonzero(holds & ~is_minor).tolist(), code)
 
+    is_heavy = _has_heavy_tail(tails) & (events < _ENDED_TAIL) & ~is_rare & (pairs > 1)
+    codes |= dict.fromkeys(np.flatnonzero(is_heavy).tolist(), "heavy_tail")
+
     # Room for three more events makes Student's interval reach the exact Poisson one, at any count.
     # An event that was never seen would weigh as much as a draw of the less well known statistics.
     known = draws[varies & ~is_rare & (draws > 0)]
@@ -81,7 +93,15 @@ def mark_statistics(
     sides = (
         np.column_stack([statistics.centre != 0, statistics.centre != 1]) | ~is_indicator[:, None]
     )
-    return Marks(dict(sorted(codes.items())), np.nan_to_num(room)[:, None] * sides * [-1, 1])
+    room = np.where(is_heavy, np.nan, np.nan_to_num(room))  # It has no interval.
+    return Marks(dict(sorted(codes.items())), room[:, None] * sides * [-1, 1])
+
+
+def _has_heavy_tail(tails: Average) -> np.typing.NDArray[np.bool_]:
+    """Past a Pareto tail's start, the log excess e is exponential, and E e² / 2 E e is its mean k."""
+    (first, second), (error, _) = np.split(tails.mean, 2), np.split(tails.mcse, 2)
+    is_seen = first > math.sqrt(_FEWEST_IN_A_TAIL) * error
+    return np.asarray(is_seen & (second > 2 * _HEAVIEST_TAIL * first))
 
 
 def _has_dominant_pair(sums: RunningSums, count: int) -> np.typing.NDArray[np.bool_]:

@@ -43,6 +43,8 @@ VECTORS = {
     "largest_log_z": ("rank", "the largest logs of its sweeps' estimates of the evidence"),
     "largest_log_weights": ("rank", "the largest logs of its particles' parts of those"),
     "trend": ("statistic", "its long runs' average over their second half, less their first"),
+    "tail": ("statistic", "its estimate of the mean log excess over the start of the tail"),
+    "tail_square": ("statistic", "its estimate of the mean square of that log excess"),
 }
 COLUMN = {name: column for column, name in enumerate(FIELDS)}
 HEADER = len(FIELDS)
@@ -59,7 +61,7 @@ def vector_columns(statistics: int) -> dict[str, slice]:
 
 def record_width(statistics: int) -> int:
     """The length of a record."""
-    return HEADER + 4 * statistics + 2 * TAIL
+    return HEADER + 6 * statistics + 2 * TAIL
 
 
 def make_record(pair: Pair, **circumstances: float) -> Floats:
@@ -85,7 +87,15 @@ def make_record(pair: Pair, **circumstances: float) -> Floats:
         "divergent_value": pair.divergences.value,
         "gave_up": pair.gave_up,
     }
+    tails = pair.summary[pair.statistics.cells.stop :]
     vectors = {
+        **dict(
+            zip(
+                ["tail", "tail_square"],
+                np.split(tails if len(tails) else np.zeros(2 * count), 2),
+                strict=True,
+            )
+        ),
         "estimate": centre + pair.summary[:count],
         "mean_square": pair.summary[count : 2 * count],
         "weighted_estimate": centre + sweeps.weighted_means,

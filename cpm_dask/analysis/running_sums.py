@@ -30,6 +30,8 @@ class RunningSums:
         #: Of long runs: their trends; and by statistic, divergences there and a typical value.
         self.trends = LaneMeans(count)
         self.divergent: dict[int, tuple[float, float]] = {}
+        #: The two moments of each statistic's tail.
+        self.tails = LaneMeans(2 * count)
         self._weights: dict[str, WeightSums] = defaultdict(WeightSums)
         self._columns = vector_columns(count)
         #: The evidence, in units of exp(`log_unit`).
@@ -54,6 +56,7 @@ class RunningSums:
         self.moments.add(stratum, moments)
         np.minimum(self.lowest, offsets, out=self.lowest)
         np.maximum(self.highest, offsets, out=self.highest)
+        self.tails.add(stratum, record[self._columns["tail"].start :].copy())
         self.meeting_times[int(header["meeting_time"])] += 1
         for name, value in header.items():
             self.totals[name] += value

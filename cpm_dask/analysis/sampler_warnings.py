@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cpm_dask.analysis import advice
+from cpm_dask.analysis.advice import Finding
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.analysis.weights import WeightDiagnostics
@@ -29,8 +30,8 @@ _LATE_SHARE = 0.25
 
 def sampler_warnings(
     state: RunState, schedule: Schedule, sums: RunningSums, weights: dict[str, WeightDiagnostics]
-) -> Iterator[tuple[str, str]]:
-    """Each code with its message."""
+) -> Iterator[Finding]:
+    """Those that apply."""
     pairs = sums.moments.pairs
     yield from _spread_warning(state, schedule, sums, weights)
     heavy = [
@@ -41,20 +42,21 @@ def sampler_warnings(
     if heavy:
         name, level = heavy[0]
         tail = f", and the tail index is {level.tail_index:.2f}" * (level.tail_index > 0.5)
-        yield (
+        yield Finding(
             "heavy_tailed_weights",
             f"One of the {level.draws:,} {name} holds {100 * level.largest_share:.2g}% of all the "
             f"weight{tail}. The sampler seldom reaches some part of the posterior, so the "
-            f"estimates may be far outside their intervals. {advice.stronger_sweeps(state, 10)}",
+            "estimates may be far outside their intervals.",
+            advice.stronger_sweeps(state, 10),
         )
     if schedule.evidence_shortfall(sums.totals["drift"] / pairs) > 1:
         given = state.requested
         has_thresholds = given.adapt_ess or given.adapt_correlation or given.adapt_particles
-        yield (
+        yield Finding(
             "particles_lagging",
             "The particles lag behind their target as the temperature rises. The evidence is "
-            "probably too low, and the intervals are not to be trusted. "
-            + (
+            "probably too low, and the intervals are not to be trusted.",
+            (
                 "Run it again without adapt_particles, adapt_ess and adapt_correlation."
                 if has_thresholds
                 else advice.stronger_sweeps(state, 4)
@@ -66,10 +68,11 @@ def sampler_warnings(
     )
     if not schedule.pool_size and late > _LATE_SHARE * pairs + 2 * math.sqrt(_LATE_SHARE * pairs):
         longest = max(sums.meeting_times)
-        yield (
+        yield Finding(
             "late_meetings",
             f"{late} of {pairs} pairs met after the burn-in. That adds no bias, but it makes their "
-            f"errors heavy-tailed. Run it again with burn_in={longest}, lag={longest} and "
+            "errors heavy-tailed.",
+            f"Run it again with burn_in={longest}, lag={longest} and "
             f"length={max(schedule.length, 10 * longest)}.",
         )
 
@@ -85,7 +88,7 @@ def largest_spread(schedule: Schedule, sweeps: float, pairs: int) -> float:
 
 def _spread_warning(
     state: RunState, schedule: Schedule, sums: RunningSums, weights: dict[str, WeightDiagnostics]
-) -> Iterator[tuple[str, str]]:
+) -> Iterator[Finding]:
     sweeps, pairs, spread = sums.totals["sweeps"], sums.moments.pairs, sums.log_z_spread
     if not spread > 0:
         return
@@ -97,15 +100,16 @@ def _spread_warning(
     limit = largest_spread(schedule, sweeps, pairs)
     remedy = advice.stronger_sweeps(state, (min(spread, 10) / _AIMED_SPREAD) ** 2)
     if spread > _LARGEST_SPREAD and (harmful > limit or not schedule.pool_size):
-        yield (
+        yield Finding(
             "log_z_variable",
             f"The sd of log Z over sweeps is {spread:.1f}. The sampler is too weak for this "
-            "posterior, and the intervals are not to be trusted, however quickly the chains met. "
-            + remedy,
+            "posterior, and the intervals are not to be trusted, however quickly the chains met.",
+            remedy,
         )
     elif harmful > limit:
-        yield (
+        yield Finding(
             "few_sweeps",
             f"The sd of log Z is {spread:.2f}, and {pairs:,} pairs of {sweeps / pairs:,.0f} sweeps "
-            f"each allow {limit:.2f}. The intervals are probably too short. {remedy}",
+            f"each allow {limit:.2f}. The intervals are probably too short.",
+            remedy,
         )

@@ -1,6 +1,7 @@
 """Warnings: the ways in which a run can tell that its answer should not be believed.
 
-A run is *trusted* if it has none. The codes are stable, and each message ends with one thing to do.
+A run is *trusted* if it has none. The codes are stable. One warning ends with the one thing to
+do: the first that has a remedy. Those after it may well have the same cause.
 """
 
 from collections.abc import Iterator
@@ -9,7 +10,8 @@ from itertools import count
 from typing import NamedTuple
 
 from cpm_dask.analysis import advice
-from cpm_dask.analysis.marks import MARKS
+from cpm_dask.analysis.advice import Finding
+from cpm_dask.analysis.marks import MARKS, QUIET_MARKS
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.analysis.running_sums import RunningSums
 
@@ -33,25 +35,32 @@ FEWEST_PAIRS = 10
 
 
 class RunWarning(NamedTuple):
-    """A stable code, and a message with advice."""
+    """A stable code, and a message."""
 
     code: str
     message: str
 
 
 def find_warnings(
-    state: RunState, sums: RunningSums, sampler: list[tuple[str, str]], marks: dict[str, str]
+    state: RunState, sums: RunningSums, sampler: list[Finding], marks: dict[str, str]
 ) -> list[RunWarning]:
     """Every warning that applies, the gravest first. `marks` has a code for some statistics."""
-    found = [*_unfinished_pairs(state, sums), *_inexact_pairs(state, sums)]
-    found += [(code, message) for code, message in state.model.get("warnings", ())]
     pairs, schedule = sums.moments.pairs, state.schedule
-    for code, message in schedule.doubts if schedule else ():
-        found.append((code, f"{message} {advice.after_doubt(state, code)}"))
+    found = [Finding("run_failed", f"The run stopped early. {state.error}", "")] * bool(state.error)
+    found += _inexact_pairs(state, sums)
+    found += [Finding(code, message, "") for code, message in state.model.get("warnings", ())]
+    found += [advice.from_doubt(state, *doubt) for doubt in (schedule.doubts if schedule else ())]
+    found += _unfinished_pairs(state, sums)
     if pairs and schedule:
         found += sampler
         found += _error_bars(state, pairs, marks)
-    return [RunWarning(*entry) for entry in found]
+    advised = next((finding for finding in found if finding.remedy is not None), None)
+    return [
+        RunWarning(
+            each.code, f"{each.cause} {each.remedy}".rstrip() if each is advised else each.cause
+        )
+        for each in found
+    ]
 
 
 def _pairs(indices: list[int]) -> str:
@@ -59,22 +68,21 @@ def _pairs(indices: list[int]) -> str:
     return f"Pair {shown}" if len(indices) == 1 else f"{len(indices)} pairs ({shown})"
 
 
-def _unfinished_pairs(state: RunState, sums: RunningSums) -> Iterator[tuple[str, str]]:
+def _unfinished_pairs(state: RunState, sums: RunningSums) -> Iterator[Finding]:
     roster = state.roster
-    if state.error:
-        yield "run_failed", f"The run stopped early. {state.error}"
     if not sums.moments.pairs:
-        remedy = f" {advice.more_pairs(state, 0, FEWEST_PAIRS)}" if state.has_ended else ""
-        yield "no_estimate", f"There is no estimate yet: no pair has finished.{remedy}"
+        remedy = advice.more_pairs(state, 0, FEWEST_PAIRS) if state.has_ended else None
+        yield Finding("no_estimate", "There is no estimate yet: no pair has finished.", remedy)
     if owed := roster.owed():
         if state.has_ended:
-            yield (
+            yield Finding(
                 "first_pair_cancelled",
                 f"{_pairs(owed)} came first in a lane and did not finish. Leaving out a slow "
-                "first pair can bias the estimate. Finish it with resume.",
+                "first pair can bias the estimate.",
+                "Finish it with resume.",
             )
         elif sums.moments.pairs:
-            yield (
+            yield Finding(
                 "first_pair_running",
                 f"{len(owed)} of {len(roster.lanes)} lanes are still on their first pair. Until "
                 "they finish it, the estimate favours quick pairs.",
@@ -84,41 +92,44 @@ def _unfinished_pairs(state: RunState, sums: RunningSums) -> Iterator[tuple[str,
     longest = max(sums.meeting_times, default=0)
     apart = {i: step for i, step in roster.apart.items() if i in roster.open and step > 3 * longest}
     if apart and longest and not (state.schedule and state.schedule.pool_size):
-        yield (
+        yield Finding(
             "pairs_still_apart",
             f"{_pairs(list(apart))} had not met after {min(apart.values()):,} steps, and every "
             f"finished pair met within {longest:,}. The estimate lacks what such pairs would add, "
-            f"which may be a whole mode. {advice.faster_meetings(state)}",
+            "which may be a whole mode.",
+            advice.faster_meetings(state),
         )
 
 
-def _inexact_pairs(state: RunState, sums: RunningSums) -> Iterator[tuple[str, str]]:
+def _inexact_pairs(state: RunState, sums: RunningSums) -> Iterator[Finding]:
     failed = state.roster.failed
     if raised := [index for index, entry in failed.items() if entry.kind == "raised"]:
-        yield (
+        yield Finding(
             "pairs_failed",
             f"{_pairs(raised)} failed, and leaving a pair out can bias the estimate. If the cause "
             "has passed, resume runs it again from its own seed; otherwise mend the model. "
             f"Pair {min(raised)}: {failed[min(raised)].message}",
+            "",
         )
     if apart := [index for index, entry in failed.items() if entry.kind == "never_met"]:
         is_given = state.requested.max_steps is not None
         remedy = (
             "Run it again with a larger max_steps." if is_given else advice.faster_meetings(state)
         )
-        yield (
+        yield Finding(
             "pairs_never_met",
             f"{_pairs(apart)} reached max_steps before the chains met, and leaving a pair out "
-            f"biases the estimate. {remedy}",
+            "biases the estimate.",
+            remedy,
         )
     if sums.lost:
-        yield (
+        yield Finding(
             "pairs_lost",
-            f"{_pairs(sums.lost)} finished, but the store's record is missing or damaged. "
+            f"{_pairs(sums.lost)} finished, but the store's record is missing or damaged.",
             "Compute it again, to the same bits, with resume.",
         )
     if inexact := sums.totals["approximate_draws"]:
-        yield (
+        yield Finding(
             "approximate_draws",
             f"{inexact:,.0f} of the model's {sums.totals['draws']:,.0f} auxiliary draws "
             f"({100 * inexact / sums.totals['draws']:.3g}%) were approximate, so the estimate is "
@@ -134,21 +145,19 @@ def fewest_pairs(statistics: int) -> int:
     return next(n for n in count(FEWEST_PAIRS) if 2 * statistics * stdtr(n - 1, -6.0) < 0.05)
 
 
-def _error_bars(state: RunState, pairs: int, marks: dict[str, str]) -> Iterator[tuple[str, str]]:
+def _error_bars(state: RunState, pairs: int, marks: dict[str, str]) -> Iterator[Finding]:
     if pairs < (fewest := fewest_pairs(len(state.statistics.names) if state.statistics else 1)):
-        yield (
+        yield Finding(
             "few_pairs",
-            f"Only {pairs} of the {fewest} pairs that a dependable error bar needs have "
-            f"finished. {advice.more_pairs(state, pairs, fewest)}",
+            f"Only {pairs} of the {fewest} pairs that a dependable error bar needs have finished.",
+            advice.more_pairs(state, pairs, fewest),
         )
     for code, meaning in MARKS.items():
         names = [f'"{name}"' for name, mark in marks.items() if mark == code]
-        if names and code != "rare_event":
+        if names and code not in QUIET_MARKS:
             shown = ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
             # The skewness of a mean falls as the square root of the pairs, so four times halve it.
             remedy = advice.more_pairs(state, pairs, 4 * pairs)
             if code == "estimates_disagree":
                 remedy = advice.stronger_sweeps(state, 4)
-            elif code == "skewed_estimates":
-                meaning += "; if that lasts, its posterior may have no variance"
-            yield code, f"The estimate of {shown} is not to be trusted: {meaning}. {remedy}"
+            yield Finding(code, f"The estimate of {shown} is not to be trusted: {meaning}.", remedy)

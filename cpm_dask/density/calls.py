@@ -20,6 +20,9 @@ VECTORISING = (
     "value for each. For a function that takes one draw at a time, pass vectorized=False to Model."
 )
 
+_DENSITIES = ("log_likelihood", "log_density")
+_OUTSIDE = "If these values are outside its domain, it should return -inf there, and not raise."
+
 #: `(output, label, leading shape)` to a new array, for a function whose output is not one.
 Pack = Callable[[Any, str, tuple[int, ...]], Floats]
 
@@ -164,7 +167,8 @@ class DrawFunction(NamedTuple):
                 where = f" on a batch of {len(rows)} draws, though on neither half of it"
                 return _raised(self.label, error, where)
             rows = half
-        return _raised(self.label, error, f" at {show(parameters, rows.start)}")
+        blamed = _raised(self.label, error, f" at {show(parameters, rows.start)}")
+        return ModelError(f"{blamed}\n{_OUTSIDE}") if self.label in _DENSITIES else blamed
 
 
 def draw_functions(

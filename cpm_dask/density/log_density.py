@@ -7,14 +7,15 @@ function takes a batch of rows.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.budget import RowFunction, current_budget
-from cpm_dask.numerics.arrays import Floats, Mask
+from cpm_dask.density.layout import Parameter
+from cpm_dask.numerics.arrays import Floats, Integers, Mask
 from cpm_dask.numerics.differences import along_axes
 from cpm_dask.target import Particles
 from cpm_dask.thresholds import THRESHOLDS
@@ -57,6 +58,14 @@ class LogDensity(ABC):
     has_own_prior = True
     #: Whether the posterior's mass could be infinite.
     may_be_improper = False
+    #: Whether it has `factors`.
+    has_factors = False
+    #: The parameters, by the columns of a point.
+    layout: Sequence[Parameter] = ()
+    #: The columns that may be logits, of a parameter's place between two bounds.
+    logits: Integers = np.empty(0, np.int64)
+    #: The `Chart` of its points, if it has one.
+    chart: Any = None
     #: `Defaults.import_calls`.
     import_calls = 0
     #: Where the adaptation keeps every evaluation of a costly likelihood.
@@ -102,6 +111,23 @@ class LogDensity(ABC):
     @abstractmethod
     def statistics(self, x: Floats) -> Floats:
         """The way back to named values: a column for each of the model's names."""
+
+    def factors(self, x: Floats) -> Floats:
+        """Terms, as fine as can be, whose sum differs from log γ by no discrete parameter."""
+        raise NotImplementedError
+
+    @property
+    def plain(self) -> "LogDensity":
+        """The same without its chart."""
+        return self
+
+    def possible_latents(self) -> Floats:
+        """Any rows of discrete values at which the data are known to be possible."""
+        return np.empty((0, len(self.bounds)))
+
+    def in_order(self, x: Floats) -> Floats:
+        """These values, in the labelling that the chart keeps."""
+        return x
 
     def require_prior_density(self) -> None:
         """Refuse a prior that can only be drawn from."""

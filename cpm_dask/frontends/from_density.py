@@ -70,6 +70,8 @@ def from_density(
     coordinates = Coordinates(
         tuple(block.variable.name for block in blocks for _ in range(block.transform.free)),
         np.concatenate([block.is_transformed for block in blocks]),
+        shapes={block.variable.name: block.shape for block in blocks},
+        bounded=np.flatnonzero(np.concatenate([block.is_bounded for block in blocks])),
     )
     with np.errstate(all="ignore"), accounting(budget := Budget.local()):
         density.check_start(point)
@@ -99,6 +101,20 @@ class _Block(NamedTuple):
     transform: Transform
     columns: slice
     is_transformed: Mask
+
+    @property
+    def shape(self) -> tuple[tuple[int, ...], Transform | None]:
+        """Its entry in `Coordinates.shapes`."""
+        return self.variable.shape, None if type(self.transform) is Interval else self.transform
+
+    @property
+    def is_bounded(self) -> Mask:
+        """For each coordinate, whether the values stay within bounds along it."""
+        far = np.full((2, self.transform.free), [[-1000.0], [1000.0]])
+        with np.errstate(all="ignore"):
+            is_finite = ~np.isinf(self.transform.forward(far)[0]).any(axis=0)
+        is_own = len(is_finite) == self.transform.free
+        return self.is_transformed & (is_finite if is_own else is_finite.all())
 
 
 def _read_start(

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from cpm_dask.moves.walker import Tempered, Walker
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiled_random import new_streams, normals
+from cpm_dask.reference.discrete import DiscreteLaw
 from cpm_dask.reference.mixture import DEGREES, Component, log_sum
 from cpm_dask.reference.proposal import Position
 from cpm_dask.reference.warps import parents_of
@@ -79,7 +80,7 @@ def integer_step(rng: Generator, walker: Walker) -> None:
     discrete, rise = here.discrete.copy(), np.empty(count)
     for component, group in walker.law.reference.groups(here.labels):
         rows = np.arange(count)[group]
-        strides = np.array([2.2 * counts.scale - 1.4 for counts in component.counts])[which[rows]]
+        strides = 2.2 * DiscreteLaw.of(component.counts).scales[which[rows]] - 1.4
         steps = 1 + np.floor(lengths[rows] * strides) * is_long[rows]
         discrete[rows, which[rows]] += signs[rows] * steps
         rise[rows] = component.log_counts(discrete[rows]) - component.log_counts(

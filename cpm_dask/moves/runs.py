@@ -11,12 +11,14 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.density.log_density import LIKELIHOOD, VALUES, LogDensity, log_screen
+from cpm_dask.moves.discrete import Chains, Group, sweep
 from cpm_dask.moves.metropolis import metropolis_step
 from cpm_dask.moves.nuts import DEEPEST, HALVINGS, run_nuts
 from cpm_dask.moves.walker import Tempered, Walker
 from cpm_dask.numerics.arrays import Floats, Integers, Mask
 from cpm_dask.numerics.cancellation import poll
 from cpm_dask.numerics.compiled_random import new_streams
+from cpm_dask.reference.discrete import DiscreteLaw
 from cpm_dask.reference.mixture import Reference, choose, log_sum
 from cpm_dask.reference.proposal import Position
 from cpm_dask.reference.warps import Linearised
@@ -25,7 +27,6 @@ from cpm_dask.target import Particles
 NO_TWINS = np.empty(0, np.int64)
 #: The value that NUTS is given far below the floor, where only a diverging trajectory goes.
 _ABSURD = -1e300
-_MOST_DISCRETE_STEPS = 64
 
 
 class Kernel(NamedTuple):
@@ -41,6 +42,8 @@ class Kernel(NamedTuple):
     stride: int = 1
     depth: int = DEEPEST
     halvings: int = HALVINGS
+    #: Of the discrete parameters, for a sweep through them.
+    groups: tuple[Group, ...] = ()
 
 
 class Stretch(NamedTuple):
@@ -175,27 +178,13 @@ def _metropolis(
 def _discrete_steps(
     rng: Generator, density: LogDensity, kernel: Kernel, particles: Particles, owners: Integers
 ) -> int:
-    """Metropolis within Gibbs, on the discrete parameters in a random order. Returns the count."""
-    columns = rng.permutation(len(density.bounds))[:_MOST_DISCRETE_STEPS]
-    if not len(columns):
+    """One sweep. Returns its calls for each chain."""
+    if not kernel.groups:
         return 0
-    uniforms = rng.random((len(columns) + 1, 3, owners.max() + 1))[:, :, owners]
     points, floor = density.points(particles[:, VALUES]), kernel.floor
-    log_prior = density.prior(points)[1]
-    floors = _floors(log_prior, floor, uniforms[-1, 0])
-    for column, (side, length, chance) in zip(columns.tolist(), uniforms, strict=False):
-        (low, high), proposed = density.bounds[column], points.copy()
-        values = proposed[:, density.size + column]
-        if high - low == 1:
-            values[:] = np.where(side < 0.9, low + high - values, values)
-        else:
-            stride = 2.2 * kernel.metric.main.counts[column].scale - 1.4
-            values += np.where(side < 0.5, 1, -1) * (1 + np.floor(-np.log(length) * stride))
-        x, new_prior = density.prior(proposed)
-        log_likelihood = density.likelihood(x, new_prior > floors)
-        rise = log_likelihood - particles[:, LIKELIHOOD]
-        rise += np.maximum(new_prior, floor) - np.maximum(log_prior, floor)
-        rows = np.log(chance) < rise
-        points[rows], log_prior[rows] = proposed[rows], new_prior[rows]
-        particles[rows, LIKELIHOOD], particles[rows, VALUES] = log_likelihood[rows], x[rows]
-    return len(columns)
+    floors = _floors(density.prior(points)[1], floor, rng.random(owners.max() + 1)[owners])
+    chains = Chains(density, points.copy(), particles[:, LIKELIHOOD], floor, floors)
+    sweep(rng, chains, kernel.groups, DiscreteLaw.of(kernel.metric.main.counts).scales, owners)
+    rows = (chains.points != points).any(axis=1)
+    particles[rows, VALUES] = density.values(chains.points[rows])[0]
+    return sum(group.calls for group in kernel.groups)

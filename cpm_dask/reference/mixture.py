@@ -13,7 +13,7 @@ from numpy.random import Generator
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiled_random import new_streams, normals
 from cpm_dask.numerics.rows import squared_norms
-from cpm_dask.reference.discrete import Counts
+from cpm_dask.reference.discrete import Counts, DiscreteLaw
 from cpm_dask.reference.linear import Linear
 from cpm_dask.reference.proposal import Position
 from cpm_dask.reference.warps import Linearised, Warp, parents_of
@@ -95,10 +95,7 @@ class Component(NamedTuple):
 
     def log_counts(self, k: Floats) -> Floats:
         """The log probability of the discrete parameters."""
-        total = np.zeros(len(k))
-        for counts, column in zip(self.counts, k.T, strict=True):
-            total += counts.log_density(column)
-        return total
+        return DiscreteLaw.of(self.counts).log_density(k) if self.counts else np.zeros(len(k))
 
     def log_white(self, squares: Floats) -> tuple[Floats, Floats]:
         """The normal part and the heavy part of the white density, at these squared norms."""
@@ -129,8 +126,9 @@ class Component(NamedTuple):
 
     def sample_discrete(self, rng: Generator, count: int) -> Floats:
         """Independent values of the discrete parameters."""
-        k = np.array([counts.sample(rng, count) for counts in self.counts])
-        return k.reshape(len(self.counts), count).T
+        return (
+            DiscreteLaw.of(self.counts).sample(rng, count) if self.counts else np.empty((count, 0))
+        )
 
 
 class Reference(NamedTuple):

@@ -55,10 +55,14 @@ class Schedule:
     is_corrected: bool = True
     #: Whether q fits so poorly that tame weights alone prove nothing.
     needs_mixing: bool = False
+    #: Whether the runs take Metropolis steps for want of the user's gradient.
+    lacks_gradient: bool = False
     #: Why these sweeps give no evidence, if they give none.
     no_evidence: str | None = None
-    #: Warnings from the adaptation, as (code, message).
+    #: The adaptation's reasons for a warning, as (kind, message). `analysis.advice` has the kinds.
     doubts: tuple[tuple[str, str], ...] = ()
+    #: What it found that casts no doubt on the estimates.
+    notices: tuple[str, ...] = ()
 
     def but(self, **changes: Any) -> "Schedule":
         """A copy with some fields changed."""

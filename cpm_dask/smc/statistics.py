@@ -19,9 +19,19 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
+def tail_starts(values: Floats, centre: Floats) -> Floats:
+    """The distances from the centre that a hundredth of these draws exceed."""
+    starts = np.quantile(np.abs(values - centre), 0.99, axis=0, method="lower")
+    return np.where(starts > 1e-9 * np.abs(centre), starts, np.inf)
+
+
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """Describes the vector F: each statistic's mean, then each mean square, then the cells."""
+    """Describes the vector F: each statistic's mean, each mean square, the cells, and the tails.
+
+    With e the log of a statistic's distance from its centre over its `tail_start`, or 0 if that is
+    negative, the tails are each mean of e, and then each mean of e².
+    """
 
     names: tuple[str, ...]
     #: "continuous", "integer", "indicator" (0 or 1) or "spike" (mostly one value).
@@ -31,14 +41,24 @@ class Statistics:
     #: The statistics that have a histogram, and a row of CELLS − 1 edges for each.
     binned: Integers
     edges: Floats
+    #: inf for a statistic that has no tail. An earlier release's statistics have none at all.
+    tail_starts: Floats | None = None
+
+    @property
+    def cells(self) -> slice:
+        """Where they are in F."""
+        return slice(2 * len(self.names), 2 * len(self.names) + CELLS * len(self.binned))
 
     def zeros(self, sweeps: int) -> Floats:
         """An F for each sweep, before anything is added. A sweep with Z = 0 keeps it."""
-        return np.zeros((sweeps, 2 * len(self.names) + CELLS * len(self.binned)))
+        return np.zeros(
+            (sweeps, self.cells.stop + 2 * len(self.names) * (self.tail_starts is not None))
+        )
 
     def to_json(self) -> dict[str, Any]:
-        """The fields as JSON values."""
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        """The fields that a reader needs, as JSON values."""
+        names = "names", "kinds", "centre", "binned", "edges"
+        return {name: np.asarray(getattr(self, name)).tolist() for name in names}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Statistics":

@@ -1,7 +1,7 @@
 """F: the weighted averages of the statistics over one population of particles.
 
 F is one vector: the mean of each statistic about a frozen centre, its mean square about that
-centre, and the share in each cell of its frozen histogram. All are plain expectations, so the
+centre, the share in each cell of its frozen histogram, and two moments of its tail. All are plain expectations, so the
 coupled estimator makes every one of them unbiased.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 from cpm_dask.errors import ModelError
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiler import compiled, compiled_fast
-from cpm_dask.smc.statistics import CELLS, Statistics
+from cpm_dask.smc.statistics import CELLS, Statistics, tail_starts
 
 MOST_HISTOGRAMS = 256
 _MOST_ATOMS = 12  # In one histogram. Each takes two of its edges.
@@ -29,8 +29,10 @@ def add_moments(
 def add_cells(
     statistics: Statistics, summaries: Floats, values: Floats, weights: Floats, share: float
 ) -> None:
-    """Add each sweep's weighted histograms, times `share`."""
+    """Add each sweep's weighted histograms and tails, times `share`."""
     _add_cells(summaries, values, weights, statistics.binned, statistics.edges, share)
+    if statistics.tail_starts is not None:
+        _add_tails(summaries, values, weights, statistics.centre, statistics.tail_starts, share)
 
 
 def fit_statistics(names: tuple[str, ...], values: Floats) -> Statistics:
@@ -57,6 +59,7 @@ def fit_statistics(names: tuple[str, ...], values: Floats) -> Statistics:
         centre=centre,
         binned=np.array(binned, dtype=np.int64),
         edges=np.array(edges).reshape(len(binned), CELLS - 1),
+        tail_starts=tail_starts(values, centre),
     )
 
 
@@ -140,6 +143,22 @@ def _add_moments(
                     offset = row[column] - centre[column]
                     summary[column] += weight * offset
                     summary[width + column] += weight * offset * offset
+
+
+@compiled
+def _add_tails(
+    summaries: Floats, values: Floats, weights: Floats, centre: Floats, starts: Floats, share: float
+) -> None:
+    (sweeps, count), width = weights.shape, len(centre)
+    for sweep in range(sweeps):
+        tails = summaries[sweep, summaries.shape[1] - 2 * width :]
+        for index in range(count):
+            row, weight = values[sweep * count + index], share * weights[sweep, index]
+            for column in range(width if weight > 0.0 else 0):
+                if abs(row[column] - centre[column]) > starts[column]:
+                    excess = np.log(abs(row[column] - centre[column]) / starts[column])
+                    tails[column] += weight * excess
+                    tails[width + column] += weight * excess * excess
 
 
 @compiled

@@ -39,7 +39,7 @@ class PairWriter:
                 padded = np.full(self._points.chunks[1:], np.nan)
                 padded[: len(pair.points)] = pair.points
                 self._points[pair.index] = padded
-        cells = pair.summary[2 * len(pair.statistics.names) :]
+        cells = pair.summary[pair.statistics.cells]
         rows = {format.RECORDS: record, format.HISTOGRAMS: cells}
         pair_files.write(self._location, pair.index, rows)
         if pair.index in self._checkpointed:

@@ -59,7 +59,7 @@ def test_any_history_reads_back_exactly(names, binned, count, data):
         assert np.flatnonzero(dataset["marker"].notnull()).tolist() == sorted(writing.pairs)
         for index, pair in writing.pairs.items():
             np.testing.assert_array_equal(reader.trace(index, len(pair.trace) - 1), pair.trace)
-            cells = pair.summary[2 * len(names) :]
+            cells = pair.summary[pair.statistics.cells]
             np.testing.assert_array_equal(reader.histograms([index])[0], cells)
 
 

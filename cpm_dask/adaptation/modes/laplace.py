@@ -12,7 +12,9 @@ import numpy as np
 
 from cpm_dask.density.log_density import LogDensity
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.reference.discrete import Counts
 from cpm_dask.reference.linear import Linear, from_covariance
+from cpm_dask.reference.mixture import Component
 
 _STEP = 0.2
 _MOST_ITERATIONS = 14
@@ -25,12 +27,39 @@ class Mode(NamedTuple):
 
     linear: Linear
     value: float
+    #: The discrete parameters there, their laws, and the log of the mass that they add.
+    discrete: Floats = np.empty(0)
+    counts: tuple[Counts, ...] = ()
+    log_gain: float = 0.0
+
+    @property
+    def point(self) -> Floats:
+        """Where it is."""
+        return np.append(self.linear.centre, self.discrete)
+
+    @property
+    def widths(self) -> Floats:
+        """Each coordinate's sd, given the others."""
+        return np.asarray(1 / np.linalg.norm(self.linear.inverse_factor(), axis=1))
 
     @property
     def log_mass(self) -> float:
         """Laplace's approximation of the evidence around it."""
-        size = len(self.linear.centre)
-        return self.value + self.linear.log_volume + size / 2 * math.log(2 * math.pi)
+        constant = len(self.linear.centre) / 2 * math.log(2 * math.pi)
+        return self.value + self.linear.log_volume + constant + self.log_gain
+
+    @property
+    def component(self) -> Component:
+        """That approximation, as a part of a reference."""
+        shifts = np.zeros((len(self.counts), len(self.linear.centre))) if self.counts else None
+        return Component(self.linear, counts=self.counts, shifts=shifts)
+
+    def holds(self, points: Floats | None) -> bool:
+        """Whether any of these points could be a draw of it."""
+        if points is None:
+            return False
+        own = self.component.log_density(np.vstack([self.point, points]))
+        return bool(own[1:].max() > own[0] - points.shape[1] - 4)
 
 
 def calls_for_hessian(density: LogDensity) -> int:
@@ -48,7 +77,10 @@ def find_mode(
     should_stop: Callable[[], bool],
 ) -> Mode | None:
     """The mode near this point; or None, where there is none, as in the neck of a funnel."""
-    basis, failures = np.diag(widths), 0
+    size, failures = density.size, 0
+    basis = widths[:, None] * np.eye(size, len(point))
+    if not size:
+        return Mode(from_covariance(widths, np.empty((0, 0))), value, point)
     for _ in range(_MOST_ITERATIONS):
         gradient, hessian = _derivatives(density, point, value, _STEP * basis, floor)
         if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
@@ -66,7 +98,8 @@ def find_mode(
         if gain > 0:
             point, value = trials[reached.argmax()], value + gain
         if gain < 0.02 and step @ step < 0.5 and curvatures[0] > 0.02 and curvatures[-1] < 50:
-            return Mode(from_covariance(point, basis.T @ basis), value)
+            covariance = basis[:, :size].T @ basis[:, :size]
+            return Mode(from_covariance(point[:size], covariance), value, point[size:])
         if should_stop():
             break
     return None
@@ -76,18 +109,18 @@ def _derivatives(
     density: LogDensity, point: Floats, value: float, steps: Floats, floor: float
 ) -> tuple[Floats, Floats]:
     """The gradient and the Hessian along the rows of `steps`, in units of those rows / `_STEP`."""
-    size = len(point)
+    size = density.size
     if density.has_gradient:
         around = np.vstack([point[None], point + steps, point - steps])
         if not (density.prior(around)[1] > floor).all():
             return np.full(size, np.nan), np.full((size, size), np.nan)
-        slopes = density.gradient(around, floor) @ steps.T
+        slopes = density.gradient(around, floor) @ steps[:, :size].T
         hessian = (slopes[1 : size + 1] - slopes[size + 1 :]) / 2
         return slopes[0] / _STEP, (hessian + hessian.T) / (2 * _STEP**2)
     # Pairs of different axes, and then each axis with a step of zero.
     first, second = np.triu_indices(size + 1, 1)
-    padded, values = np.vstack([steps, np.zeros(size)]), np.empty((2, len(first)))
-    for start in range(0, len(first), block := max(1, _BLOCK_VALUES // (2 * size))):
+    padded, values = np.vstack([steps, 0 * point]), np.empty((2, len(first)))
+    for start in range(0, len(first), block := max(1, _BLOCK_VALUES // (2 * len(point)))):
         rows = slice(start, start + block)
         shifts = padded[first[rows]] + padded[second[rows]]
         around = np.vstack([point + shifts, point - shifts])

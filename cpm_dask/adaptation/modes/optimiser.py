@@ -42,6 +42,11 @@ class Summits(NamedTuple):
     #: Whether each had stopped rising.
     is_level: Mask
 
+    @property
+    def log_masses(self) -> Floats:
+        """Rough ones, less a constant."""
+        return np.asarray(self.values + np.log(self.widths).sum(axis=1))
+
 
 def climb(
     density: LogDensity,
@@ -49,20 +54,21 @@ def climb(
     prior: PriorRange,
     iterations: int,
     should_stop: Callable[[], bool],
+    first_widths: Floats | None = None,
 ) -> Summits:
-    """Maximise the log density from each start."""
-    count, size = starts.shape
+    """Maximise the log density from each start. The discrete parameters stay as they are."""
+    count, size = len(starts), density.size
     has_gradient = density.has_gradient
     result = Summits(
         starts.copy(),
-        density.log_density(starts, -np.inf),
-        np.tile(prior.spreads / 8, (count, 1)),
+        density.log_density(starts, -np.inf) if count else np.empty(0),
+        np.tile(prior.spreads / 8, (count, 1)) if first_widths is None else first_widths.copy(),
         np.ones(count, bool),
     )
-    active = np.flatnonzero(result.values > -np.inf)
+    active = np.flatnonzero((result.values > -np.inf) & (size > 0))
     trust, stalls = np.ones(count), np.zeros(count)
-    moves, changes = np.zeros((2, _MEMORY, count, size))
-    last_points, last_gradients = starts.copy(), np.zeros((count, size))
+    moves, changes = np.zeros((2, min(iterations, _MEMORY), count, size))
+    last_points, last_gradients = starts[:, :size].copy(), np.zeros((count, size))
     for iteration in range(iterations):
         if not len(active) or should_stop():
             break
@@ -74,18 +80,20 @@ def climb(
             gradients, widths = _differences(density, points, values, widths, floor)
             widths = np.minimum(widths, 2 * prior.spreads)
         slot = iteration % _MEMORY
-        moves[slot, active] = points - last_points[active]
+        z = points[:, :size]
+        moves[slot, active] = z - last_points[active]
         changes[slot, active] = last_gradients[active] - gradients
-        last_points[active], last_gradients[active] = points, gradients
+        last_points[active], last_gradients[active] = z, gradients
         order = (slot - np.arange(min(iteration, _MEMORY))) % _MEMORY
         history = (moves[order][:, active], changes[order][:, active])
         steps, variances = _direction(gradients, *history, widths**2)
         result.widths[active] = np.sqrt(variances) if has_gradient else widths
 
-        reach = 2 * prior.spreads + 0.5 * np.abs(points - prior.centre)
+        reach = 2 * prior.spreads + 0.5 * np.abs(z - prior.centre)
         steps *= (trust[active] / np.maximum(np.abs(steps / reach).max(axis=1), 1))[:, None]
-        trials = points + _STRIDES[:, None, None] * np.nan_to_num(steps)
-        reached = density.log_density(trials.reshape(-1, size), np.tile(floor, len(_STRIDES)))
+        trials = np.tile(points, (len(_STRIDES), 1, 1))
+        trials[..., :size] += _STRIDES[:, None, None] * np.nan_to_num(steps)
+        reached = density.log_density(np.vstack(trials), np.tile(floor, len(_STRIDES)))
         reached = reached.reshape(len(_STRIDES), -1)
         best, columns = reached.argmax(axis=0), np.arange(len(active))
         gains = reached[best, columns] - values
@@ -105,8 +113,8 @@ def _differences(
     density: LogDensity, points: Floats, values: Floats, widths: Floats, floor: Floats
 ) -> tuple[Floats, Floats]:
     """The gradient, and each coordinate's conditional sd from its curvature."""
-    steps = np.maximum(0.1 * widths, 1e-11 * np.abs(points))
-    axes = np.arange(points.shape[1])
+    steps = np.maximum(0.1 * widths, 1e-11 * np.abs(points[:, : density.size]))
+    axes = np.arange(density.size)
     around = along_axes(lambda at, rows: density.log_density(at, floor[rows]), points, axes, steps)
     ahead, behind = around - values[:, None]
     is_sound = np.isfinite(ahead + behind)

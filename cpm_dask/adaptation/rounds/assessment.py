@@ -3,13 +3,16 @@
 import math
 
 import numpy as np
+from numpy.random import Generator
 
 from cpm_dask.adaptation.fitted_path import Fitted
-from cpm_dask.adaptation.modes.search import find_modes
+from cpm_dask.adaptation.modes.climber import Climber
+from cpm_dask.adaptation.modes.latents import Latents
 from cpm_dask.adaptation.rounds import exploration
 from cpm_dask.adaptation.rounds.state import Rounds
 from cpm_dask.budget import Budget
 from cpm_dask.density.log_density import VALUES, LogDensity
+from cpm_dask.moves.grouping import choose_groups
 from cpm_dask.numerics.log_weights import weigh
 from cpm_dask.target import POTENTIAL, Particles
 from cpm_dask.thresholds import THRESHOLDS
@@ -21,7 +24,9 @@ _DOUBLINGS = 3
 _MOST_ROUNDS = 40
 
 
-def assess(density: LogDensity, state: Rounds, draws: Particles, budget: Budget) -> bool:
+def assess(
+    rng: Generator, density: LogDensity, state: Rounds, draws: Particles, budget: Budget
+) -> bool:
     """Record how the reference did. Returns whether to try for a better one."""
     weights, effective = weigh(draws[:, POTENTIAL])
     # One outlier must not decide between two references, for a larger round sees more of them.
@@ -36,7 +41,7 @@ def assess(density: LogDensity, state: Rounds, draws: Particles, budget: Budget)
     has_outlier = earlier > THRESHOLDS.fair and weights.max() > max(
         0.1 * effective, 100 * weights.mean()
     )
-    if has_outlier and _add_mode(density, state, draws, budget):
+    if has_outlier and _add_mode(rng, density, state, draws, budget):
         return True
     if len(history) == 1 and len(state.fitted.reference.components) > 1:
         return True  # The first refit drops needless components.
@@ -68,17 +73,21 @@ def _pays(state: Rounds, budget: Budget, *, is_tame: bool) -> bool:
     return max(history[-patience:]) >= 1.1 * max(history[1:-patience], default=0.0)
 
 
-def _add_mode(density: LogDensity, state: Rounds, draws: Particles, budget: Budget) -> bool:
+def _add_mode(
+    rng: Generator, density: LogDensity, state: Rounds, draws: Particles, budget: Budget
+) -> bool:
     """One draw outweighs the rest: climb from it. Returns whether that found a new mode."""
-    if len(density.bounds) or state.is_on_surrogate:
+    if state.is_on_surrogate:
         return False
     potentials, found, fitted = draws[:, POTENTIAL], state.found, state.fitted
     start, level = density.points(draws[[potentials.argmax()], VALUES]), np.median(potentials)
-    modes = find_modes(density, start, found.prior, budget, found.modes)
+    latents = Latents(density, choose_groups(rng, density, start), np.ones(len(density.bounds)))
+    climber = Climber(rng, density, found.prior, budget, latents)
+    modes = climber.modes(climber.summits(start), found.modes)
     if not (modes := exploration.missed_modes(fitted.reference, float(level), modes)):
         return False
     reference = exploration.with_modes(fitted.reference, float(level), modes)
-    floor = min(fitted.floor, density.floor(np.vstack([start, modes[0].linear.centre])))
+    floor = min(fitted.floor, density.floor(np.vstack([start, modes[0].point])))
     state.fitted = state.best = Fitted(reference, floor, fitted.example)
     state.found = found._replace(modes=found.modes + modes)
     state.draws, state.efficiencies, state.chains = [], [], None

@@ -1,24 +1,33 @@
 """The first round of fitting the reference, which explores from the prior.
 
-It climbs from many starts. With few dimensions it also tempers, which finds broad mass that has no
-mode of its own. With many, tempering is slow and lags, so the warm-up begins at the mode, or
-in the middle of the prior. Without a gradient a variational fit gives it a nearer start.
+It climbs from many starts, and chooses a chart. With few dimensions it also tempers, which finds
+broad mass that has no mode of its own. With many, tempering is slow and lags, so the warm-up begins
+at the mode, or in the middle of the prior. Without a gradient a variational fit gives it a nearer
+start.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.adaptation.fitted_path import Fitted, draw_reference
+from cpm_dask.adaptation.modes.charts import choose_chart, find_structure
+from cpm_dask.adaptation.modes.climber import Climber
 from cpm_dask.adaptation.modes.laplace import Mode
-from cpm_dask.adaptation.modes.optimiser import PriorRange
-from cpm_dask.adaptation.modes.search import Scan, scan_prior, search
+from cpm_dask.adaptation.modes.latents import Latents
+from cpm_dask.adaptation.modes.optimiser import PriorRange, Summits
+from cpm_dask.adaptation.modes.scan import Scan, described, scan_prior, with_possible_latents
+from cpm_dask.adaptation.modes.search import Starts, first_summits, search
 from cpm_dask.adaptation.modes.variational import approximate
-from cpm_dask.adaptation.tempering import next_temperature, temper
+from cpm_dask.adaptation.tempering import TemperedRun, next_temperature, temper
 from cpm_dask.budget import Budget
+from cpm_dask.density.chart import Chart, charted
 from cpm_dask.density.log_density import LIKELIHOOD, VALUES, LogDensity
 from cpm_dask.moves.default import fit_to_particles
+from cpm_dask.moves.grouping import choose_groups
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.log_weights import resample, weigh
 from cpm_dask.reference.discrete import fit_counts
@@ -28,6 +37,9 @@ from cpm_dask.reference.linear import Linear
 from cpm_dask.reference.mixture import Component, Reference
 from cpm_dask.target import POTENTIAL, Defaults, Particles, Target
 from cpm_dask.thresholds import THRESHOLDS
+
+#: The path from the prior, on a chart; None for a model whose own move knows of no chart.
+Paths = Callable[[Chart | None], Target | None]
 
 AT_THE_EDGE = (
     "the posterior has mass so close to a bound of the prior that floating point cannot tell it "
@@ -53,28 +65,31 @@ class Exploration(NamedTuple):
     #: If it tempered all the way: the last population, and the log evidence.
     population: Particles | None = None
     log_evidence: float | None = None
-    #: Whether the search could not rule out further modes, and there was no tempering to stand in.
-    has_more_modes: bool = False
+    #: `Search.doubt`.
+    doubt: tuple[str, str] | None = None
+    chart: Chart | None = None
 
 
-def explore(
-    rng: Generator, model: Target, density: LogDensity, budget: Budget
-) -> Exploration | str:
+def explore(rng: Generator, paths: Paths, density: LogDensity, budget: Budget) -> Exploration | str:
     """The exploration, or why there can be no reference."""
-    size = density.size
+    size, width = density.size, density.size + len(density.bounds)
     budget.report("searching for modes")
     scan = scan_prior(rng, density, budget)
-    if not len(scan.x) or not size + len(density.bounds):
+    if not len(scan.x) or not width:
         return "no parameter is free to move"
     efficiency = weigh(scan.log_likelihood)[1] / len(scan.x)
-    modes, has_more = ([], False) if len(density.bounds) else search(density, scan, budget)
-    fitted = _around(rng, density, modes) if modes else None
-
+    climber, scan, starts, summits = _first_climbs(rng, paths, density, scan, budget)
+    density, run = climber.density, None
     count = min(1024, budget.affordable(0.25) // (60 + 12 * size))
-    may_temper = size <= THRESHOLDS.few_dimensions and count >= 128
-    if density.has_cheap_gradient and not may_temper:
+    if width <= THRESHOLDS.few_dimensions and count >= 128:
+        run = _temper(rng, paths, density, count, budget)
+        budget.report("searching for modes")
+    tempered = None if run is None else density.points(run.particles[:, VALUES])
+    modes, doubt = search(climber, scan, starts, summits, tempered)
+    fitted = _around(rng, density, modes) if modes else None
+    if run is None and (density.has_cheap_gradient or width > size):
         fitted = fitted or _anywhere(rng, density, scan)
-    elif not (may_temper or len(density.bounds) or len(modes) > 1):
+    elif run is None and len(modes) < 2:
         level, spread = _log_weights(rng, density, fitted)
         # With few dimensions the mode is a fair start, whatever the spread.
         is_poor = spread > _POOR_START and (fitted is None or size > THRESHOLDS.few_dimensions)
@@ -82,31 +97,69 @@ def explore(
             other = _around(rng, density, [Mode(linear, 0.0)])
             if _log_weights(rng, density, other)[0] > level:
                 fitted, modes = other, []
-    if fitted is not None and not may_temper:
-        tempered = _tempered_scan(rng, density, scan) if size <= THRESHOLDS.few_dimensions else ()
-        return Exploration(fitted, scan.prior, modes, efficiency, tempered, has_more_modes=has_more)
+    if fitted is not None and run is None:
+        broad = _tempered_scan(rng, density, scan) if width <= THRESHOLDS.few_dimensions else ()
+        found = Exploration(fitted, scan.prior, modes, efficiency, broad)
+        return found._replace(doubt=doubt, chart=density.chart)
 
-    budget.report("tempering from the prior")
-    choices = Defaults(adapt_particles=max(count, 64), adapt_ess=0.5, adapt_correlation=0.6)
-    run = temper(rng, model, choices, budget.seconds(0.4), most_steps=16)
+    run = run or _temper(rng, paths, density, count, budget)
     x, start = run.particles[:, VALUES], fit_to_particles(rng, density, run.particles)
     if start is None or not density.is_inside(x).all():
         return AT_THE_EDGE
     points = density.points(x)
     potentials = density.prior(points)[1] + run.particles[:, LIKELIHOOD]
     level = float(np.median(potentials - start[0].log_density(points)))
+    missed = missed_modes(start[0], level, modes)
     # The second option suits many modes, which one population cannot tell apart.
-    options = [with_modes(start[0], level, missed_modes(start[0], level, modes))]
+    options = [with_modes(start[0], level, missed)]
     if len(modes) > 1:
         options.append(with_modes(start[0], level - 2, modes))
     reference = max(options, key=lambda option: option.log_density(points).mean())
     floor = start[1] if fitted is None else min(start[1], fitted.floor)
     stages = (run.stages[number] for number in sorted({0, 2 * (len(run.stages) - 1) // 3}))
-    tempered = tuple(stage.proposal.reference for stage in stages if stage.proposal is not None)
-    first = Fitted(reference, floor, x[0].copy())
+    broad = tuple(stage.proposal.reference for stage in stages if stage.proposal is not None)
+    is_rough = density.chart is not None and not density.has_own_prior
     return Exploration(
-        first, scan.prior, modes, efficiency, tempered, run.particles, run.log_evidence
+        Fitted(reference, floor, x[0].copy()), scan.prior, modes, efficiency, broad, run.particles,
+        None if is_rough else run.log_evidence, doubt, density.chart,
+    )  # fmt: skip
+
+
+def _first_climbs(
+    rng: Generator, paths: Paths, density: LogDensity, scan: Scan, budget: Budget
+) -> tuple[Climber, Scan, Starts, Summits]:
+    """Their summits, and all that the search goes on with, on the chart that they call for."""
+    scan = with_possible_latents(density, scan)
+    x, values = scan.possible()
+    best = density.points(x[np.argsort(-values)[:16]])
+    latents = Latents(density)
+    if len(density.bounds) and len(best):
+        spreads = density.points(scan.x[:1024])[:, density.size :].std(axis=0)
+        latents = Latents(density, choose_groups(rng, density, best), spreads)
+    climber = Climber(rng, density, scan.prior, budget, latents)
+    starts, structure = Starts(climber, scan), find_structure(density, best, scan.prior, budget)
+    if not (climber.can_find_modes or structure.symmetries or len(structure.periodic)):
+        return climber, scan, starts, climber.summits(best[:0])
+    summits = first_summits(climber, scan, starts)
+    chart = choose_chart(rng, density, structure, summits, scan.prior)
+    if chart is None or paths(chart) is None:
+        return climber, scan, starts, summits
+    x, density = density.values(summits.points)[0], charted(density, chart)
+    scan = described(density, density.in_order(scan.x[: 2**14]), scan.log_likelihood[: 2**14])
+    climber = replace(
+        climber, density=density, prior=scan.prior, latents=latents._replace(density=density)
     )
+    return climber, scan, starts, climber.summits(density.points(density.in_order(x)))
+
+
+def _temper(
+    rng: Generator, paths: Paths, density: LogDensity, count: int, budget: Budget
+) -> TemperedRun:
+    budget.report("tempering from the prior")
+    choices = Defaults(adapt_particles=max(count, 64), adapt_ess=0.5, adapt_correlation=0.6)
+    path = paths(density.chart)
+    assert path is not None
+    return temper(rng, path, choices, budget.seconds(0.4), most_steps=16)
 
 
 def _tempered_scan(rng: Generator, density: LogDensity, scan: Scan) -> tuple[Reference, ...]:
@@ -127,21 +180,25 @@ def _tempered_scan(rng: Generator, density: LogDensity, scan: Scan) -> tuple[Ref
 def _around(rng: Generator, density: LogDensity, modes: list[Mode]) -> Fitted:
     """A component for each mode's normal approximation."""
     masses = np.array([mode.log_mass for mode in modes])
-    components = [Component(mode.linear) for mode in modes]
-    near = [mode.linear.forward(rng.standard_normal((32, density.size))) for mode in modes]
-    floor = density.floor(np.vstack([centres_of(modes, density.size), *near]))
-    example = density.values(centres_of(modes, density.size))[0][0]
+    components, centres = [mode.component for mode in modes], np.array([m.point for m in modes])
+    near = [
+        each.forward(rng.standard_normal((32, density.size)), each.sample_discrete(rng, 32))[0]
+        for each in components
+    ]
+    floor, example = density.floor(np.vstack([centres, *near])), density.values(centres)[0][0]
     return Fitted(mixture_of(np.exp(masses - masses.max()), components), floor, example)
 
 
 def _anywhere(rng: Generator, density: LogDensity, scan: Scan) -> Fitted | None:
-    """A start for NUTS: the middle of the prior if the density is positive there, or a draw."""
+    """A start for chains: the middle of the prior if the density is positive there, or a draw."""
     size, widths = density.size, np.minimum(scan.prior.spreads, 1.0) / 2
-    best = density.points(scan.x[np.argsort(-scan.log_likelihood)[:64]])
-    counts = (fit_counts(k, 1.0, *b) for k, b in zip(best[:, size:].T, density.bounds, strict=True))
+    x, values = scan.possible()
+    if not len(best := density.points(x[np.argsort(-values)[:64]])):
+        best = density.points(scan.x[:1])
+    counts = fit_counts(best[:, size:], len(best) * len(density.bounds) + 1, density.bounds)
     linear = Linear(scan.prior.centre, widths, np.empty((0, size)), np.empty(0))
     shifts = np.zeros((len(density.bounds), size)) if len(density.bounds) else None
-    component = Component(linear, counts=tuple(counts), shifts=shifts)
+    component = Component(linear, counts=counts, shifts=shifts)
     for centre in (scan.prior.centre, best[0, :size].copy()):
         component = component._replace(linear=linear._replace(centre=centre))
         reference = Reference(np.ones(1), (component,))
@@ -161,17 +218,12 @@ def _log_weights(rng: Generator, density: LogDensity, fitted: Fitted | None) -> 
     return np.array([middle, np.nan_to_num((high - low) / 1.35, nan=np.inf)])
 
 
-def centres_of(modes: list[Mode], size: int) -> Floats:
-    """A row for each mode."""
-    return np.array([mode.linear.centre for mode in modes]).reshape(len(modes), size)
-
-
 def missed_modes(reference: Reference, log_mass: float, modes: list[Mode]) -> list[Mode]:
     """The modes at which a reference, for a target of this mass, falls well short."""
     return [
         mode
         for mode in modes
-        if mode.value - reference.log_density(mode.linear.centre[None])[0] > log_mass + 1.5
+        if mode.value - reference.log_density(mode.point[None])[0] > log_mass + 1.5
         and mode.log_mass > log_mass - 20
     ]
 
@@ -181,5 +233,5 @@ def with_modes(reference: Reference, log_mass: float, modes: list[Mode]) -> Refe
     if not modes:
         return reference
     masses = np.append(np.log(reference.weights) + log_mass, [mode.log_mass for mode in modes])
-    components = [*reference.components, *(Component(mode.linear) for mode in modes)]
+    components = [*reference.components, *(mode.component for mode in modes)]
     return mixture_of(np.exp(masses - masses.max()), components)

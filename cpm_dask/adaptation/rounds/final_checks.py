@@ -6,11 +6,14 @@ import numpy as np
 from numpy.random import Generator
 
 from cpm_dask.adaptation.fitted_path import Fitted, draw_reference
+from cpm_dask.adaptation.modes.charts import notices_of
 from cpm_dask.adaptation.prior_constant import fit_prior_constant
 from cpm_dask.adaptation.rounds import coverage, exploration, patches, warm_up, witness
 from cpm_dask.adaptation.rounds.state import MOST_VALUES, Rounds
 from cpm_dask.budget import Budget, accounting
+from cpm_dask.density.layout import names_of
 from cpm_dask.density.log_density import VALUES, LogDensity
+from cpm_dask.errors import quoted
 from cpm_dask.numerics.log_weights import normalise
 from cpm_dask.reference.warps import parents_of
 from cpm_dask.target import POTENTIAL, ReferenceFit
@@ -18,17 +21,10 @@ from cpm_dask.thresholds import THRESHOLDS
 
 #: Fewer draws than this can pass over a light place that a whole run will feel.
 _THOROUGH_SEARCH = 2**13
-_MORE_MODES = (
-    "The search for modes had too few starts for the many that it found, so some may be missing. "
-    "Run again with five times the budget."
-)
 _TOO_MANY = (
+    "wide_joint_prior",
     "No reference could be fitted to the joint prior, and sweeps from the prior itself lag unseen "
-    "with so many parameters. Give the priors as a dict, with the hierarchy non-centred."
-)
-_NECK = (
-    "The fitted reference cannot reach some of the posterior's mass, as in the neck of a centred "
-    "hierarchy whose scale may be near zero. Write the hierarchy non-centred."
+    "with so many parameters.",
 )
 _ON_ATOMS = "the posterior has mass on a point mass of the prior, where no reference has any"
 _NO_CONSTANT = "the constant that the joint prior's log_density leaves out could not be estimated"
@@ -61,7 +57,7 @@ def add_patch(rng: Generator, density: LogDensity, state: Rounds, budget: Budget
 
 def finish(rng: Generator, density: LogDensity, state: Rounds, budget: Budget) -> ReferenceFit:
     """The best reference, with any reason not to use it or to doubt it."""
-    fitted, found = state.best, state.found
+    fitted, found = state.best._replace(chart=density.chart), state.found
     assert state.posterior_draws is not None
     # No draw of the reference lies on a bound, so the path would lose any mass that does.
     points = density.points(state.posterior_draws[:, VALUES])
@@ -71,15 +67,15 @@ def finish(rng: Generator, density: LogDensity, state: Rounds, budget: Budget) -
         return ReferenceFit(obstacle=exploration.AT_THE_EDGE)
     is_large, no_evidence = density.size > THRESHOLDS.few_dimensions, None
     if not density.is_normalised:
-        fitted = fitted._replace(prior_constant=fit_prior_constant(rng, density))
+        fitted = fitted._replace(prior_constant=fit_prior_constant(rng, density.plain))
         if _atoms_matter(density, fitted):
-            return ReferenceFit(obstacle=_ON_ATOMS, doubt=_TOO_MANY if is_large else None)
+            return ReferenceFit(obstacle=_ON_ATOMS, doubts=(_TOO_MANY,) * is_large)
         if fitted.prior_constant is None and not is_large:
             return ReferenceFit(obstacle=_NO_CONSTANT)
         no_evidence = None if fitted.prior_constant else f"{_NO_CONSTANT}."
     # The prior's own draws do better only where the data say very little.
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
-    is_poor, doubt = fitted.efficiency < THRESHOLDS.poor, _MORE_MODES * found.has_more_modes
+    is_poor, has_neck = fitted.efficiency < THRESHOLDS.poor, False
     tempered = found.population
     is_missed = tempered is not None and coverage.is_out_of_reach(density, fitted, tempered)
     if density.may_be_centred and not is_poor:
@@ -93,7 +89,7 @@ def finish(rng: Generator, density: LogDensity, state: Rounds, budget: Budget) -
         is_missed = is_missed or coverage.breaks_down(rng, density, fitted, defensive, mass)
         is_worse |= is_missed and has_way_out
         # NUTS enters a neck or diverges there. Metropolis steps would miss it with no sign.
-        doubt = _NECK if is_missed and (has_way_out or not density.has_cheap_gradient) else doubt
+        has_neck = is_missed and not (is_worse or density.has_cheap_gradient)
     start, modes, chains = state.posterior_draws, len(found.modes), state.chains
     least = THRESHOLDS.fair if budget.has_few_calls else 2 * THRESHOLDS.fair
     if fitted.efficiency > least and not (is_missed or is_worse):
@@ -102,19 +98,28 @@ def finish(rng: Generator, density: LogDensity, state: Rounds, budget: Budget) -
         fitted, start = fitted._replace(is_direct=is_direct), seen.draws[-1]
     if is_large and density.may_be_centred and not (fitted.is_direct or density.has_cheap_gradient):
         # Metropolis steps enter a funnel no further than q does, and show no sign of that.
-        doubt = _NECK if parents_of(fitted.reference.main.warps) else doubt
+        has_neck |= bool(parents_of(fitted.reference.main.warps))
     if chains is None and not (fitted.is_direct or is_worse):
         count = warm_up.count_chains(density, budget)
         chains = warm_up.begin(rng, density, fitted, start, count, modes)
+    doubts = [found.doubt, _neck(density, fitted) if has_neck else None]
     return ReferenceFit(
-        None, fitted, not is_worse, found.log_evidence, None, doubt or None, is_poor,
-        None if fitted.is_direct else chains, no_evidence,
+        None, fitted, not is_worse, found.log_evidence, None, tuple(filter(None, doubts)), is_poor,
+        None if fitted.is_direct else chains, no_evidence, tuple(notices_of(density)),
     )  # fmt: skip
+
+
+def _neck(density: LogDensity, fitted: Fitted) -> tuple[str, str]:
+    names = quoted(names_of(density.layout, parents_of(fitted.reference.main.warps)))
+    return "neck", (
+        "The fitted reference cannot reach some of the posterior's mass, as in the neck of a centred "
+        f"hierarchy whose scale may be near zero.{f' The others depend on {names}.' if names else ''}"
+    )
 
 
 def _atoms_matter(density: LogDensity, fitted: Fitted) -> bool:
     """Whether the fitted path, which has no draw on an atom, would lose posterior mass."""
-    if (log_atoms := density.log_atom_evidence()) == -np.inf:
+    if (log_atoms := density.plain.log_atom_evidence()) == -np.inf:
         return False
     if fitted.prior_constant is None:
         return True
@@ -122,5 +127,5 @@ def _atoms_matter(density: LogDensity, fitted: Fitted) -> bool:
     with accounting(None):
         weights = draw_reference(rng, density, fitted, 128)[:, POTENTIAL]
     log_rest = normalise(weights)[1] - math.log(len(weights))
-    log_rest += float(fitted.prior_constant.log_inverse(rng, density, 1, 64)[0])
+    log_rest += float(fitted.prior_constant.log_inverse(rng, density.plain, 1, 64)[0])
     return log_atoms > log_rest + math.log(THRESHOLDS.atom_mass)

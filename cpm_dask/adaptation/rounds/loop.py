@@ -23,38 +23,44 @@ from cpm_dask.adaptation.rounds.refit import refit
 from cpm_dask.adaptation.rounds.state import MOST_VALUES, Rounds
 from cpm_dask.adaptation.rounds.surrogate import SURROGATE_CALLS, fit_near_the_top, latest
 from cpm_dask.budget import Budget, accounting
+from cpm_dask.density.chart import charted
 from cpm_dask.density.log_density import VALUES, Evaluations, LogDensity
 from cpm_dask.numerics.log_weights import normalise, resample, weigh
 from cpm_dask.reference.mixture import Reference
-from cpm_dask.target import POTENTIAL, Particles, ReferenceFit, Target
+from cpm_dask.target import POTENTIAL, Particles, ReferenceFit
 from cpm_dask.thresholds import THRESHOLDS
 
 _FIRST_DRAWS = 4096
 
 
 def improve_reference(
-    rng: Generator, model: Target, density: LogDensity, state: Rounds | None, budget: Budget
-) -> ReferenceFit:
+    rng: Generator, paths: exploration.Paths, density: LogDensity, state: Rounds | None,
+    budget: Budget,
+) -> ReferenceFit:  # fmt: skip
     """One round."""
     with np.errstate(all="ignore"):
         if state is None:
-            return _begin(rng, model, density, budget)
+            return _begin(rng, paths, density, budget)
         budget.report("fitting the reference")
-        density = density.recorded_in(state.archive)
+        density = charted(density, state.found.chart).recorded_in(state.archive)
         if _advance(rng, density, state, budget):
             return ReferenceFit(state)
         return finish(rng, density, state, budget)
 
 
-def _begin(rng: Generator, model: Target, density: LogDensity, budget: Budget) -> ReferenceFit:
+def _begin(
+    rng: Generator, paths: exploration.Paths, density: LogDensity, budget: Budget
+) -> ReferenceFit:
     archive: Evaluations | None = [] if _surrogate_pays(density, budget) else None
     density = density.recorded_in(archive)
     if density.may_be_improper:  # With no finite mass, the fit would wander for long.
         density.require_proper(rng)
-    if isinstance(found := exploration.explore(rng, model, density, budget), str):
+    if isinstance(found := exploration.explore(rng, paths, density, budget), str):
         return ReferenceFit(obstacle=found)
     if density.may_be_improper:
-        density.require_proper(rng, density.values(found.fitted.reference.sample(rng, 256)[0])[0])
+        density.require_proper(
+            rng, charted(density, found.chart).values(found.fitted.reference.sample(rng, 256)[0])[0]
+        )
     size = max(160, 24 * density.size) if budget.has_few_calls else _FIRST_DRAWS
     size = min(size, max(128, min(budget.affordable(0.04), MOST_VALUES // density.width)))
     archive = archive if len(found.modes) < 2 else None
@@ -81,7 +87,7 @@ def _advance(rng: Generator, density: LogDensity, state: Rounds, budget: Budget)
     if state.posterior_draws is not None:
         return add_patch(rng, density, state, budget)
     draws = draw_reference(rng, density, state.fitted, state.size)
-    goes_on = assess(density, state, draws, budget) and (
+    goes_on = assess(rng, density, state, draws, budget) and (
         _refit_on_surrogate(rng, density, state, draws, budget)
         or refit(rng, density, state, draws, budget)
     )

@@ -64,7 +64,7 @@ def refit(
         level = normalise(draws[:, POTENTIAL])[1] - math.log(len(draws))
         missed = exploration.missed_modes(reference, level, modes)
         reference = exploration.with_modes(reference, level, missed)
-        points = np.vstack([exploration.centres_of(missed, points.shape[1]), points])
+        points = np.vstack([*(mode.point for mode in missed), points])
     state.fitted = Fitted(reference, density.floor(points), fitted.example)
     return True
 

@@ -15,8 +15,10 @@ from numpy.random import Generator
 from cpm_dask.adaptation.fitted_path import Fitted
 from cpm_dask.adaptation.tempering import next_temperature
 from cpm_dask.budget import Budget, Stopwatch
+from cpm_dask.density.chart import Chart, charted
 from cpm_dask.density.log_density import LIKELIHOOD, VALUES, LogDensity
 from cpm_dask.moves.default import MCMC_WIDENING
+from cpm_dask.moves.grouping import choose_groups
 from cpm_dask.moves.metropolis import fit_chances
 from cpm_dask.moves.nuts import DEEPEST, HALVINGS
 from cpm_dask.moves.runs import Kernel, Stretch, run
@@ -106,7 +108,7 @@ def advance(
         jobs = list(
             zip(rng.integers(2**63, size=groups), np.array_split(ends, groups), strict=True)
         )
-        done = budget.map(partial(_on_worker, job), jobs)
+        done = budget.map(partial(_on_worker, job, density.chart), jobs)
     else:
         done = [job(density, (int(rng.integers(2**63)), ends))]
     parts, seconds = zip(*done, strict=True)
@@ -132,8 +134,10 @@ def _run(
     return run(rng, density, kernel, job[1], count, adaptation=adaptation), clock.seconds
 
 
-def _on_worker(function: Callable[[LogDensity, Any], Any], model: Any, job: Any) -> Any:
-    return function(model.density, job)
+def _on_worker(
+    function: Callable[[LogDensity, Any], Any], chart: Chart | None, model: Any, job: Any
+) -> Any:
+    return function(charted(model.density, chart), job)
 
 
 def affordable_transitions(chains: WarmUp, budget: Budget, share: float) -> float:
@@ -264,7 +268,8 @@ def _proposing_from(
 ) -> Kernel:
     law = Tempered(density, reference, kernel.floor, 1.0, False)
     trial = particles[rng.permutation(len(particles))[:384]]
-    return kernel._replace(metric=reference, chances=fit_chances(rng, law, trial))
+    groups = choose_groups(rng, density, density.points(trial[:, VALUES]))
+    return kernel._replace(metric=reference, chances=fit_chances(rng, law, trial), groups=groups)
 
 
 def _needs_scores(sample: Sample) -> bool:

@@ -3,6 +3,8 @@
 x is the importer's own point. The engine's lacks any discrete column with one possible value.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.random import Generator
 
@@ -37,6 +39,7 @@ class ImportedDensity(LogDensity):
         may_be_improper: bool,
         may_be_centred: bool,
         import_calls: int,
+        factors: Callable[[Floats], Floats] | None = None,
     ) -> None:
         self.joint, self.coordinates, self._law, self.start = joint, coordinates, law, start
         self.width, self.size = len(start), coordinates.size
@@ -47,6 +50,8 @@ class ImportedDensity(LogDensity):
         self.has_gradient = self.has_cheap_gradient = joint.has_gradient and self.size > 0
         self.may_be_improper = may_be_improper and self.size > 0
         self.may_be_centred, self.import_calls = may_be_centred, import_calls
+        self.layout, self.logits = coordinates.layout(self._columns), coordinates.bounded
+        self._factors, self.has_factors = factors, factors is not None
 
     def sample(self, rng: Generator, count: int) -> Floats:
         return self._law.sample(rng, count)
@@ -88,6 +93,13 @@ class ImportedDensity(LogDensity):
             return super().evaluate(points, floor)
         values, gradient = self.joint.value_and_gradient(x)
         return Evaluation(np.where(values < np.inf, values, -np.inf), gradient, log_prior)
+
+    def factors(self, x: Floats) -> Floats:
+        assert self._factors is not None
+        return self._factors(x)
+
+    def possible_latents(self) -> Floats:
+        return self.points(self.start[None])[:, self.size :]
 
     def statistics(self, x: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -3,14 +3,18 @@
 A *point* is a row of the continuous coordinates, followed by the discrete ones.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cpm_dask.numerics.arrays import Floats, Mask
+from cpm_dask.density.layout import Coding, Parameter
+from cpm_dask.numerics.arrays import Floats, Integers, Mask
 
 #: The most points in one call of a model's code.
 BATCH_SIZE = 1024
+#: With this many discrete parameters, a program for the factors repays its compiling.
+MANY_DISCRETE = 12
 
 
 class JointDensity(Protocol):
@@ -46,11 +50,24 @@ class Coordinates(NamedTuple):
     is_transformed: Mask
     #: For each discrete one, a row with its least and its greatest value.
     bounds: Floats = np.empty((0, 2))
+    #: By variable: the shape of its coordinates; or that of its values, and their coding.
+    shapes: Mapping[str, tuple[tuple[int, ...], Coding | None]] = {}
+    #: The continuous ones whose variable has a bounded range.
+    bounded: Integers = np.empty(0, np.int64)
 
     @property
     def size(self) -> int:
         """The number of continuous coordinates."""
         return len(self.is_transformed)
+
+    def layout(self, kept: Integers) -> list[Parameter]:
+        """`LogDensity.layout`, for points that have only these columns."""
+        owners, layout = np.array(self.owners)[kept], []
+        for name in dict.fromkeys(self.owners):
+            own = np.flatnonzero(owners == name)
+            is_whole = name in self.shapes and len(own) == self.owners.count(name)
+            layout.append(Parameter(name, own, *(self.shapes[name] if is_whole else (own.shape,))))
+        return layout
 
 
 def defined_log_density(density: JointDensity, points: Floats) -> Floats:

@@ -52,17 +52,23 @@ class ImportedModel(Model):
         with np.errstate(all="ignore"):
             reach = np.abs(points[:, : coordinates.size]).max(axis=0) * coordinates.is_transformed
             name = coordinates.owners[reach.argmax()] if (reach > _LOG_LIMIT).any() else None
+            suspect = None
             if self.density.may_be_improper:
                 rays = self.density.rays(points)
                 rays.check_axes()
                 rays.check_flat_direction()
-                name = rays.check_ridges() or name
-            if name is not None:
+                name, suspect = rays.check_ridges() or name, rays.suspect
+            if suspect is not None:
                 message = (
-                    f'The posterior has mass at values of "{name}" far beyond those that the '
-                    "sampler can reach, and may be improper."
+                    f'The density does not fall off in "{suspect}" as far as it can be computed, so '
+                    "the posterior may be improper."
                 )
                 found.append(("improper_posterior", message))
+            elif name is not None:
+                message = (
+                    f'The posterior has mass at values of "{name}" that the sampler cannot reach.'
+                )
+                found.append(("unreached_mass", message))
             if (
                 point := undefined_near(rng, self.density.joint, points, coordinates.size)
             ) is not None:

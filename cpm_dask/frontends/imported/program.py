@@ -1,6 +1,7 @@
-"""A density from three compiled programs, as PyMC's and NumPyro's importers make them."""
+"""A density from compiled programs, as PyMC's and NumPyro's importers make them."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from cpm_dask.budget import Budget, accounting, count_checks
 from cpm_dask.density.calls import DrawFunction
+from cpm_dask.density.symmetry import Symmetry, find_symmetries
 from cpm_dask.errors import ModelError
 from cpm_dask.frontends.description import ATOM, Description, unsupported
 from cpm_dask.frontends.imported.centring import Hierarchy
@@ -20,7 +22,7 @@ from cpm_dask.frontends.imported.joint_density import (
 )
 from cpm_dask.frontends.imported.model import ImportedModel
 from cpm_dask.frontends.imported.pseudo_prior import fit_pseudo_prior
-from cpm_dask.frontends.imported.rotation import rotated
+from cpm_dask.frontends.imported.rotation import Rotated, rotated
 from cpm_dask.frontends.imported.self_check import Comparison, Original, has_atom
 from cpm_dask.numerics.arrays import Floats, Integers
 
@@ -51,6 +53,8 @@ class CompiledDensity(NamedTuple):
     vectorized: bool = True
     #: False in a model that release 0.2.0 stored, whose program gives the gradient alone.
     gradient_has_value: bool = False
+    #: It gives `LogDensity.factors`. Only a model with many discrete parameters has one.
+    factors_program: Program | None = None
 
     @property
     def has_gradient(self) -> bool:
@@ -88,6 +92,10 @@ class CompiledDensity(NamedTuple):
     def values(self, points: Floats) -> Floats:
         """`JointDensity.values`."""
         return self._outputs(points)[0]
+
+    def factors(self, points: Floats) -> Floats:
+        """`LogDensity.factors`."""
+        return self._run("The model's factors", self.factors_program, points)
 
     def frames(self, points: Floats) -> tuple[Floats, Floats]:
         """`Hierarchy.frames`."""
@@ -139,14 +147,56 @@ def assemble(readings: Iterable[Reading]) -> ImportedModel:
                 no_evidence=f'the priors allow parameters for which "{name}" has no distribution, '
                 "such as a negative scale, so that an unknown part of them is cut off."
             )
-        if (turned := rotated(density, coordinates, start)) is not None:
+        coordinates = coordinates._replace(bounded=_bounded(reading, density, start))
+        turned = (
+            None
+            if _symmetries(density, coordinates, start)
+            else rotated(density, coordinates, start)
+        )
+        if turned is not None:
             draws, start = turned.rotate(filled), turned.rotate(start[None])[0]
         law = fit_pseudo_prior(turned or density, coordinates, start, draws)
     imported = ImportedDensity(
         turned or density, coordinates, law, start, may_be_improper=reading.may_be_improper,
         may_be_centred=reading.may_be_centred, import_calls=budget.checks,
+        factors=None if density.factors_program is None else partial(_factors, density, turned),
     )  # fmt: skip
     return ImportedModel(imported, description)
+
+
+def _factors(density: CompiledDensity, turned: Rotated | None, points: Floats) -> Floats:
+    return density.factors(points if turned is None else turned.restore(points))
+
+
+def _symmetries(density: JointDensity, coordinates: Coordinates, start: Floats) -> list[Symmetry]:
+    """A change of coordinates must keep these, for the adaptation to find them."""
+    points = np.tile(start, (2, 1))
+    points[:, : coordinates.size] += np.random.default_rng(0).normal(0, 0.1, (2, coordinates.size))
+    layout = coordinates.layout(np.arange(len(start)))
+    return find_symmetries(
+        partial(defined_log_density, density), layout, coordinates.bounds, points
+    )
+
+
+def _bounded(reading: Reading, density: JointDensity, start: Floats) -> Integers:
+    """The coordinates of the variables whose values come to rest, far out on both sides."""
+    coordinates, parameters = reading.coordinates, reading.description.parameters
+    owners, ends = (
+        np.array(coordinates.owners[: coordinates.size]),
+        np.cumsum([v.size for v in parameters]),
+    )
+    is_bounded = np.zeros(coordinates.size, bool)
+    for variable, end in zip(parameters, ends, strict=True):
+        own = np.flatnonzero(owners == variable.name)
+        if not len(own) or not coordinates.is_transformed[own].all():
+            continue
+        points = np.tile(start, (4, 1))
+        points[:, own] = np.array([[-50], [50], [-60], [60]])
+        with suppress(ModelError):
+            values = density.values(points)[:, end - variable.size : end]
+            is_resting = np.isclose(values[:2], values[2:], rtol=1e-3, atol=1e-3).all(axis=0)
+            is_bounded[own] = is_resting if len(is_resting) == len(own) else is_resting.all()
+    return np.flatnonzero(is_bounded)
 
 
 def _recentred(reading: Reading) -> tuple[Comparison, Floats, Floats]:
@@ -158,6 +208,10 @@ def _recentred(reading: Reading) -> tuple[Comparison, Floats, Floats]:
     hierarchy, centring = Hierarchy(columns, density.frames), density.centring
     if len(columns) and density.has_gradient:
         centring = hierarchy.fit(density, start, coordinates.size)
+        for symmetry in _symmetries(density, coordinates, start):
+            for member in symmetry.members:
+                if (own := np.isin(columns, member.part.columns)).any():
+                    centring[:, own] = centring[:, own].mean(axis=1, keepdims=True)
         filled = np.where(np.isfinite(draws), draws, start)
         draws[:, columns] = hierarchy.move(filled, centring)[:, columns]
         start = hierarchy.move(start[None], centring)[0]
@@ -182,7 +236,11 @@ def _possible_start(reading: Reading, start: Floats, draws: Floats) -> Floats:
     size, known = reading.coordinates.size, np.where(np.isfinite(start), start, 0.0)
     jittered = np.tile(known, (_START_TRIALS, 1))
     jittered[:, :size] += np.random.default_rng(0).uniform(-2, 2, (_START_TRIALS, size))
-    for points in (known[None], np.vstack([np.where(np.isfinite(draws), draws, known), jittered])):
+    drawn = np.where(np.isfinite(draws), draws, known)
+    # Among hundreds of latents, some are always too low for the data, or too high.
+    extremes = np.tile(jittered, (2, 1, 1))
+    extremes[..., size:] = np.array([drawn.min(axis=0), drawn.max(axis=0)])[:, None, size:]
+    for points in (known[None], np.vstack([drawn, jittered, *extremes])):
         values = defined_log_density(reading.density, points)
         if values.max() > -np.inf:
             return np.array(points[values.argmax()])

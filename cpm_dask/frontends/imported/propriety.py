@@ -2,6 +2,8 @@
 
 If ∫ γ(a + t d) dt diverges along a direction d from a typical point a, so does ∫ γ. So follow rays
 outwards, in steps that multiply t. Then t γ is the mass of each step, and it must fall in the end.
+Only a ray that keeps rising to its very end shows that. One that the arithmetic cuts short leaves a
+doubt, and a variable with a bounded range is not put to the test at all.
 """
 
 import numpy as np
@@ -15,13 +17,13 @@ from cpm_dask.numerics.differences import along_axes
 
 #: In the draws' own spread.
 _NEAREST, _FARTHEST = 4.0, 1e12
+#: An axis is an exact direction, so it can be followed past any prior that is merely vague.
+_BEYOND = np.array([1e20, 1e40, 1e80])
 #: A ray ends once log γ has fallen by this much: for a cheap density, and for a costly one.
 _DEPTH, _COSTLY_DEPTH = 2000.0, 100.0
 #: t γ must fall at least as fast as t to the power of minus this.
-_LEAST_DECAY = 0.01
-#: Past this a logit rounds to its bound, so a ray that ends there has met no bound of the model's.
-_LOG_EDGE = 30.0
-_LOG_STOPS = np.array([16.0, 24.0, 32.0, 64.0, 128.0, 256.0, 512.0])
+_LEAST_DECAY = 1e-6
+_LOG_STOPS = np.array([16.0, 24.0, 32.0, 64.0, 128.0, 256.0])
 #: A ray that keeps its level as far as this, in the draws' spread, has mass that they do not show.
 _REMOTE = 100.0
 _PRINCIPAL_AXES, _SHELL_RAYS = 4, 4
@@ -45,14 +47,19 @@ class Rays:
         self._standard = (self._draws - self._middle) / self._spreads
         self._base = draws[np.argmin(np.square(self._standard).sum(axis=1))]
         self._level = self._log_density(self._base[None])[0]
+        #: A variable along which the mass was still rising where the density became undefined.
+        self.suspect: str | None = None
 
     def check_axes(self) -> None:
         """Raise a `ModelError` if the mass is infinite along a coordinate, or all round."""
         size, is_log = self._coordinates.size, self._coordinates.is_transformed
+        is_open = is_log & ~np.isin(np.arange(size), self._coordinates.bounded)
         for sign in (1.0, -1.0):
-            self._follow(sign * np.diag(self._spreads)[~is_log], self._distances())
-            steps = _LOG_STOPS - sign * self._base[:size][is_log, None]
-            self._follow(sign * np.eye(size)[is_log], np.where(steps > 0, steps, np.nan))
+            distances = np.append(self._distances(), _BEYOND)
+            self._follow(sign * np.diag(self._spreads)[~is_log], distances)
+            steps = _LOG_STOPS - sign * self._base[:size][is_open, None]
+            # In a logarithm, the mildest proper prior falls off too slowly for t γ to show it.
+            self._follow(sign * np.eye(size)[is_open], np.where(steps > 0, steps, np.nan), power=0)
         if (count := int((~is_log).sum())) > 1:  # In k dimensions, a shell has the mass tᵏ γ.
             anywhere = np.random.default_rng(0).standard_normal((_SHELL_RAYS, size)) * ~is_log
             self._follow(anywhere * self._spreads, self._distances(), power=count)
@@ -107,26 +114,28 @@ class Rays:
 
     def _follow(self, directions: Floats, distances: Floats, power: int = 1) -> Floats:
         """log (t γ) along each ray, with NaN past its end. Raises if one shows infinite mass."""
-        size, is_log = self._coordinates.size, self._coordinates.is_transformed
+        size = self._coordinates.size
         distances = np.broadcast_to(distances, (len(directions), distances.shape[-1]))
         masses = np.full(distances.shape, np.nan)
         least = self._level - (_COSTLY_DEPTH if self._is_costly else _DEPTH)
         is_going = np.full(len(directions), np.isfinite(self._level))
-        is_rising, is_endless = np.zeros((2, len(directions)), dtype=bool)
+        is_rising, is_undefined = np.zeros((2, len(directions)), dtype=bool)
         for step in range(distances.shape[1]):
             rows = np.flatnonzero(is_going & np.isfinite(distances[:, step]))
             points = np.tile(self._base, (len(rows), 1))
             points[:, :size] += distances[rows, step, None] * directions[rows]
             values = self._log_density(points)
             is_going[rows] = values > least
-            is_rising[rows[np.isfinite(values) & (values <= least)]] = False
-            rows, points, values = (part[values > least] for part in (rows, points, values))
+            is_undefined[rows] = np.isnan(values)
+            rows, values = rows[values > least], values[values > least]
             masses[rows, step] = values + power * np.log(distances[rows, step])
             allowed = -_LEAST_DECAY * np.log(distances[rows, step] / distances[rows, step - 1])
             is_rising[rows] = masses[rows, step] - masses[rows, step - 1] > allowed
-            moved = np.abs(points[:, :size] * (directions[rows] != 0))
-            is_endless[rows] = (moved[:, is_log] > _LOG_EDGE).any(axis=1)
-        if (is_improper := is_rising & (is_going | is_endless)).any():
+        owners = np.argmax(np.abs(directions) / self._spreads, axis=1)
+        is_rising &= ~np.isin(owners, self._coordinates.bounded)
+        if (is_suspect := is_rising & is_undefined).any():
+            self.suspect = self._owner(directions[is_suspect.argmax()])
+        if (is_improper := is_rising & is_going).any():
             raise ModelError(
                 "The posterior is improper: its density does not fall off, or falls too slowly, "
                 f'as "{self._owner(directions[is_improper.argmax()])}" goes to the end of its '

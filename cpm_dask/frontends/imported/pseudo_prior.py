@@ -12,7 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.frontends.imported.joint_density import Coordinates, JointDensity, defined_log_density
+from cpm_dask.frontends.imported.joint_density import (
+    MANY_DISCRETE,
+    Coordinates,
+    JointDensity,
+    defined_log_density,
+)
 from cpm_dask.numerics.arrays import Floats, Integers, Mask
 from cpm_dask.numerics.compiler import compiled
 
@@ -55,12 +60,11 @@ class PseudoPrior(NamedTuple):
     def log_density(self, points: Floats) -> Floats:
         """log p₀, with its constant."""
         size = self.size
-        total = _log_student(np.ascontiguousarray(points), self.centre, 1 / self.scales[:size])
+        points = np.ascontiguousarray(points)
+        total = _log_student(points, self.centre, 1 / self.scales[:size])
         if len(self.bounds):
-            width = 1 / self.scales[size:]
-            middle = (points[:, size:] - self.centre[size:]) * width
-            masses = np.arctan2(width, 1 + middle**2 - width**2 / 4)
-            total += np.log(masses / np.diff(self._turns(), axis=0)).sum(axis=1)
+            constant = np.log(np.diff(self._turns(), axis=0)).sum()
+            total += _log_rounded_cauchy(points, self.centre, self.scales, size) - constant
         return total
 
     def gradient(self, points: Floats) -> Floats:
@@ -87,6 +91,23 @@ def _log_student(points: Floats, centre: Floats, inverse_scales: Floats) -> Floa
             if product > 1e100:
                 total, product = total + math.log(product), 1.0
         values[row] = constant - (_DEGREES + 1) / 2 * (total + math.log(product))
+    return values
+
+
+@compiled
+def _log_rounded_cauchy(points: Floats, centre: Floats, scales: Floats, first: int) -> Floats:
+    values = np.zeros(len(points))
+    for column in range(first, len(centre)):
+        # The terms of the last few values: a column has few.
+        width, known, terms = 1 / scales[column], np.full(8, np.nan), np.empty(8)
+        for row in range(len(points)):
+            value = points[row, column]
+            slot = int(min(abs(value), 2.0**52)) % 8
+            if known[slot] != value:
+                middle = (value - centre[column]) * width
+                terms[slot] = math.log(math.atan2(width, 1 + middle**2 - width**2 / 4))
+                known[slot] = value
+            values[row] += terms[slot]
     return values
 
 
@@ -150,14 +171,21 @@ def _probe_scales(density: JointDensity, start: Floats, columns: Integers, is_lo
 
 
 def _narrowed(density: JointDensity, law: PseudoPrior, start: Floats) -> PseudoPrior:
-    """Draw p₀ in towards `start` until γ is positive at a fair share of its draws."""
+    """Draw p₀ in towards `start` until γ is positive at a fair share of its draws.
+
+    Many discrete coordinates are left out of this: one impossible value in any spoils a draw.
+    """
     rng, count = np.random.default_rng(0), 128 if density.vectorized else 16
     if not defined_log_density(density, start[None])[0] > -np.inf:
         return law
+    moved = law.size if len(law.bounds) >= MANY_DISCRETE else len(start)
     for _ in range(2 * _MOST_STEPS):
-        is_possible = defined_log_density(density, law.sample(rng, count)) > -np.inf
-        if is_possible.mean() >= _LEAST_POSSIBLE_SHARE:
+        points = law.sample(rng, count)
+        points[:, moved:] = start[moved:]
+        if (defined_log_density(density, points) > -np.inf).mean() >= _LEAST_POSSIBLE_SHARE:
             break
-        scales = np.append(law.scales[: law.size] / 2, np.maximum(law.scales[law.size :] / 2, 0.1))
-        law = law._replace(centre=(law.centre + start) / 2, scales=scales)
+        centre, scales = law.centre.copy(), law.scales.copy()
+        centre[:moved], scales[:moved] = (centre + start)[:moved] / 2, scales[:moved] / 2
+        scales[law.size :] = np.maximum(scales[law.size :], 0.1)
+        law = law._replace(centre=centre, scales=scales)
     return law

@@ -41,6 +41,7 @@ class PriorTimesLikelihood(Space, LogDensity):
         self.bounds = self.to_integers(np.vstack([self.low, self.high])).T
         self.batch_size = function.batch_size if function.vectorized else None
         self.is_normalised, self.may_be_centred = joint is None, joint is not None
+        self.layout, self.logits = self.parameters(), self.logit_coordinates()
         self.has_gradient = self.gradient_function is not None
         is_quick = (
             joint is None

@@ -18,6 +18,8 @@ from cpm_dask.density.calls import (
     select,
     show,
 )
+from cpm_dask.density.directions import Angle
+from cpm_dask.density.layout import Parameter
 from cpm_dask.density.supports import Support, joint_support, transform_onto
 from cpm_dask.density.transforms import Interval, Transform, rows_between
 from cpm_dask.errors import ModelError
@@ -28,7 +30,7 @@ from cpm_dask.frontends.model.atoms import Atoms, find_atoms
 from cpm_dask.frontends.model.caveats import Caveat
 from cpm_dask.frontends.model.priors import Prior
 from cpm_dask.frontends.model.randomness import Function, check_sampler
-from cpm_dask.numerics.arrays import Floats, Mask
+from cpm_dask.numerics.arrays import Floats, Integers, Mask
 from cpm_dask.smc.statistics import element_names
 
 # A joint prior's draws must show its supports. SciPy takes a tenth of a second for some draws.
@@ -229,6 +231,34 @@ class Space:
             self._is_charted[columns] = True
         #: The transform, where one covers all of x. It saves a copy.
         self._sole = parts[0][1] if len(parts) == 1 and self._is_charted.all() else None
+
+    def _places(self) -> Integers:
+        """For each column of x, that of a point which stands for it alone; else −1."""
+        places = np.full(self.width, -1)
+        places[self.discrete] = self.size + np.arange(len(self.discrete))
+        for columns, coordinates, transform in self._charts:
+            if isinstance(transform, Interval | Angle):
+                places[columns] = np.arange(self.size)[coordinates]
+        return places
+
+    def parameters(self) -> list[Parameter]:
+        """`LogDensity.layout`."""
+        places, layout = self._places(), []
+        coded = {c.columns.start: c for c in self._charts if not isinstance(c.transform, Interval)}
+        for name, shape, _, columns, _ in self.blocks:
+            if chart := coded.get(columns.start):
+                own = np.arange(self.size)[chart.coordinates]
+                layout.append(Parameter(name, own, shape, chart.transform))
+            else:
+                own = places[columns][places[columns] >= 0]
+                is_whole = len(own) == math.prod(shape)
+                layout.append(Parameter(name, own, shape if is_whole else own.shape))
+        return layout
+
+    def logit_coordinates(self) -> Integers:
+        """`LogDensity.logits`."""
+        places = self._places()[np.isfinite(self.high - self.low)]
+        return np.asarray(places[(places >= 0) & (places < self.size)])
 
     def require_prior_density(self) -> None:
         """Refuse a prior that the default moves cannot evaluate."""

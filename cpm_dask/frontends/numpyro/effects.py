@@ -4,14 +4,17 @@ Each changes messages in place. A site that it made would pass through the user'
 which may rename, mask or scale it.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.infer.reparam import CircularReparam
 from numpyro.primitives import Messenger
 
 from cpm_dask.frontends.imported.centring import shrinkage
@@ -72,6 +75,17 @@ class ObservedInJax(Messenger):  # type: ignore[misc]
         if message["type"] == "sample" and message["is_observed"]:
             with jax.ensure_compile_time_eval():
                 message["value"] = jnp.asarray(message["value"])
+
+
+@contextmanager
+def circles_kept() -> Iterator[None]:
+    """Make `CircularReparam` leave its site as it is.
+
+    It unrolls an angle onto the whole line, where its mass is infinite. No handler outside it can
+    see the site that it replaced.
+    """
+    with mock.patch.object(CircularReparam, "__call__", lambda _, name, fn, obs: (fn, obs)):
+        yield
 
 
 class WholeJacobians(Messenger):  # type: ignore[misc]

@@ -11,6 +11,7 @@ import numpyro
 from numpyro import handlers
 from numpyro.infer import util
 
+from cpm_dask.frontends.imported.joint_density import MANY_DISCRETE
 from cpm_dask.frontends.imported.program import CompiledDensity
 from cpm_dask.frontends.numpyro import effects
 from cpm_dask.frontends.numpyro.compiled import JaxProgram
@@ -39,12 +40,16 @@ class Functions:
             value, slopes = jax.value_and_grad(self._log_density)(point, centring)
             return jnp.append(slopes[:size], value)
 
+        has_factors = self._layout.width - size >= MANY_DISCRETE and not self._layout.summed
         return CompiledDensity(
             JaxProgram("the model's log density", lambda *x: self._log_density(*x)[None], shapes),
             _if_differentiable(gradient, shapes) if size else None,
             JaxProgram("the model's variables", self._values, shapes),
             np.zeros(shapes[1]),
             gradient_has_value=True,
+            factors_program=JaxProgram("the model's factors", self._factors, shapes)
+            if has_factors
+            else None,
         )
 
     def _bound(self, point: Any, centring: Any) -> tuple[effects.Recentred, dict[str, Any]]:
@@ -64,11 +69,23 @@ class Functions:
             level = -util.potential_energy(model, (), {}, free, enum=is_summed)
         return jnp.where(recentred.are_scales_positive(), level, -jnp.inf)
 
-    def _values(self, point: Any, centring: Any) -> Any:
+    def _traced(self, point: Any, centring: Any) -> tuple[effects.Recentred, dict[str, Any]]:
         recentred, free = self._bound(point, centring)
         constrain = partial(util._unconstrain_reparam, free)
         model = handlers.substitute(handlers.seed(recentred, 0), substitute_fn=constrain)
-        trace = handlers.trace(model).get_trace()
+        return recentred, handlers.trace(model).get_trace()
+
+    def _factors(self, point: Any, centring: Any) -> Any:
+        parts = []
+        with numpyro.validation_enabled():
+            for site in self._traced(point, centring)[1].values():
+                if site["type"] == "sample":
+                    scale = 1.0 if site["scale"] is None else site["scale"]
+                    parts.append(jnp.ravel(scale * site["fn"].log_prob(site["value"])))
+        return jnp.concatenate(parts).astype(float)
+
+    def _values(self, point: Any, centring: Any) -> Any:
+        recentred, trace = self._traced(point, centring)
         frames = [recentred.frames[name][part] for part in (0, 1) for name in self._scaled]
         parts = [*(trace[name]["value"] for name in self._shown), *frames]
         return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])

@@ -6,10 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from cpm_dask.errors import ModelError
 from cpm_dask.frontends.imported.joint_density import Coordinates
+from cpm_dask.frontends.imported.simplexes import Sticks
 from cpm_dask.frontends.numpyro import sites
 
 
@@ -59,15 +61,19 @@ class Layout:
     def coordinates(self, unbounded: set[str]) -> Coordinates:
         """`unbounded` names the discrete sites whose bounds depend on other sites."""
         owners, is_transformed, bounds = [], [np.zeros(0, bool)], [np.empty((0, 2))]
+        shapes = dict[str, Any]()
         for name, shape in self._shapes.items():
             site = self.latent[name]
+            full = np.shape(site["value"])
+            is_simplex = sites.elementwise(site["fn"].support) is constraints.simplex
+            shapes[name] = (full, Sticks(full[-1])) if is_simplex else (shape, None)
             owners += [name] * math.prod(shape)
             if not sites.is_discrete(site):
                 is_transformed.append(sites.transformed_coordinates(site, shape))
                 continue
             ends = [-np.inf, np.inf] if name in unbounded else sites.bounds_of(site["fn"].support)
             bounds.append(np.column_stack([np.broadcast_to(end, shape).ravel() for end in ends]))
-        return Coordinates(tuple(owners), np.concatenate(is_transformed), np.vstack(bounds))
+        return Coordinates(tuple(owners), np.concatenate(is_transformed), np.vstack(bounds), shapes)
 
 
 def _free_shape(site: sites.Site) -> tuple[int, ...]:

@@ -39,7 +39,8 @@ def read_model(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
     """`from_numpyro`."""
     if not callable(function):
         raise ModelError(f"from_numpyro takes a function and its arguments, not {function!r}.")
-    with double_precision(), jax.default_device(jax.devices("cpu")[0]), warnings.catch_warnings():
+    device = jax.default_device(jax.devices("cpu")[0])
+    with double_precision(), device, effects.circles_kept(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support values")
         widened = partial(function, *_widened(args), **_widened(kwargs))
         reader = _Reader(*map(effects.ObservedInJax, (partial(function, *args, **kwargs), widened)))

@@ -16,7 +16,7 @@ from pytensor.graph import FunctionGraph, ancestors, graph_replace, rewrite_grap
 from cpm_dask.errors import ModelError
 from cpm_dask.frontends.description import Description, Variable, derived_that_fit, unsupported
 from cpm_dask.frontends.imported.centring import shrinkage
-from cpm_dask.frontends.imported.joint_density import Coordinates
+from cpm_dask.frontends.imported.joint_density import MANY_DISCRETE, Coordinates
 from cpm_dask.frontends.imported.model import ImportedModel
 from cpm_dask.frontends.imported.program import (
     PRIOR_DRAWS,
@@ -25,6 +25,7 @@ from cpm_dask.frontends.imported.program import (
     Reading,
     assemble,
 )
+from cpm_dask.frontends.imported.simplexes import CentredLogs
 from cpm_dask.frontends.pymc import evidence, families, points, transforms
 from cpm_dask.frontends.pymc.compiled import INVALID_TO_ZERO, GraphProgram
 from cpm_dask.frontends.pymc.families import plain
@@ -148,7 +149,7 @@ class _Reader:
         recentred = [variable for variable in self._free if self._has_random_scale(variable)]
         for scaled in [recentred, []] if recentred else [[]]:
             hierarchy = np.concatenate([np.arange(0), *(self._columns[v] for v in scaled)])
-            inputs, log_density, outputs = self._graphs(scaled, list(shown.values()))
+            inputs, log_density, outputs, factors = self._graphs(scaled, list(shown.values()))
             gradient = _gradient(log_density, inputs[0], coordinates.size)
             density = CompiledDensity(
                 GraphProgram("the model's log density", inputs, log_density[None], 1),
@@ -159,6 +160,12 @@ class _Reader:
                 np.zeros((2, len(hierarchy))),
                 gradient_has_value=True,
             )
+            if len(coordinates.bounds) >= MANY_DISCRETE:
+                count = sum(self._at_initial([term.size for term in self._terms.values()]))
+                program = GraphProgram(
+                    "the model's factors", inputs, _simplified(factors), int(count)
+                )
+                density = density._replace(factors_program=program)
             is_centred = any(map(self._may_have_neck, set(self._free) - set(scaled)))
             yield Reading(
                 density, coordinates, description, original, start, draws, hierarchy, custom,
@@ -201,8 +208,11 @@ class _Reader:
 
     def _coordinates(self) -> Coordinates:
         owners, is_transformed, bounds = [], [np.zeros(0, bool)], [np.empty((0, 2))]
+        shapes = dict[str, Any]()
         for variable in self._order:
-            shape = self._initial[variable].shape
+            shape, full = self._initial[variable].shape, self._shapes[variable.name]
+            is_simplex = self._steps(variable) == ["simplex"] and full[:-1] == shape[:-1]
+            shapes[variable.name] = (full, CentredLogs(full[-1])) if is_simplex else (shape, None)
             owners += [variable.name] * len(self._columns[variable])
             if families.is_discrete(variable):
                 ends = self._bounds(variable)[:2]
@@ -212,14 +222,14 @@ class _Reader:
             if self._steps(variable) == ["ordered"]:  # The first of each row is no gap.
                 is_log[..., 0] = getattr(self._model.rvs_to_transforms[variable], "positive", False)
             is_transformed.append(is_log.ravel())
-        return Coordinates(tuple(owners), np.concatenate(is_transformed), np.vstack(bounds))
+        return Coordinates(tuple(owners), np.concatenate(is_transformed), np.vstack(bounds), shapes)
 
     def _flatten(self, values: list[Any]) -> Floats:
         """Points, from an array for each free variable with the draws on its first axis."""
         flat = np.empty((len(values[0]), sum(map(len, self._columns.values()))))
         for variable, part in zip(self._free, values, strict=True):
             if self._steps(variable) == ["circular"]:
-                part = np.arctanh(np.clip(part / np.pi, -0.999, 0.999))
+                part = 2 * np.arctanh(np.clip(part / np.pi, -0.999, 0.999))
             flat[:, self._columns[variable]] = part.reshape(len(flat), -1)
         return flat
 
@@ -229,8 +239,8 @@ class _Reader:
         for variable, value in zip(self._free, self._values, strict=True):
             part = point[self._columns[variable]].reshape(self._initial[variable].shape)
             if self._steps(variable) == ["circular"]:
-                added += np.log(np.pi / np.cosh(part) ** 2).sum()
-                part = np.pi * np.tanh(part)
+                added += np.log(np.pi / 2 / np.cosh(part / 2) ** 2).sum()
+                part = np.pi * np.tanh(part / 2)
             values.append(np.asarray(part, value.dtype))
         return values, added
 
@@ -244,13 +254,13 @@ class _Reader:
         spreads = variable.owner.inputs if law is None else law[1][-1:]
         return not families.is_discrete(variable) and any(map(self._varies, spreads))
 
-    def _graphs(self, scaled: list[Any], shown: list[Any]) -> tuple[list[Any], Any, Any]:
-        """The inputs of a `Program`, the log density, and what `CompiledDensity` calls values."""
+    def _graphs(self, scaled: list[Any], shown: list[Any]) -> tuple[list[Any], Any, Any, Any]:
+        """The inputs of a `Program`, the log density, and `CompiledDensity`'s values and factors."""
         point = pt.tensor("point", shape=(sum(map(len, self._columns.values())),), dtype="float64")
         recentred = sum(len(self._columns[variable]) for variable in scaled)
         centring = pt.tensor("centring", shape=(2, recentred), dtype="float64")
         terms, replacements = dict(self._terms), dict[Any, Any]()
-        locs, scales, used = [], [], 0
+        locs, scales, jacobians, used = [], [], [], 0
         for variable, value in zip(self._free, self._values, strict=True):
             shape, columns = self._initial[variable].shape, self._columns[variable]
             first = int(columns[0]) if len(columns) else 0
@@ -268,9 +278,9 @@ class _Reader:
                 scales.append(pt.broadcast_to(scale, shape))
             elif self._steps(variable) == ["circular"]:
                 # PyMC lets an angle run round for ever, which has no finite mass.
-                log_jacobian = np.log(4 * np.pi) + 2 * free - 2 * pt.softplus(2 * free)
-                terms[variable] = terms[variable].sum() + log_jacobian.sum()
-                free = np.pi * pt.tanh(free)
+                log_jacobian = np.log(2 * np.pi) + free - 2 * pt.softplus(free)
+                jacobians.append(log_jacobian.sum())
+                free = np.pi * pt.tanh(free / 2)
             elif families.is_discrete(variable) and not self._bounds(variable)[2]:
                 # Outside its support it may be no valid index, so the rest sees a value that is.
                 own = replacements | {value: _as(value, free)}
@@ -278,11 +288,12 @@ class _Reader:
                 free = pt.switch(terms[variable].sum() > -np.inf, free, self._initial[variable])
             replacements[value] = _as(value, free)
         constant = np.float64(self._log_constant)
-        log_density = pt.add(constant, *(term.sum() for term in terms.values()))
+        log_density = pt.add(constant, *jacobians, *(term.sum() for term in terms.values()))
         parts = [*shown, *locs, *scales]
         values = pt.concatenate([part.ravel().astype("float64") for part in parts])
-        outputs = _frozen(graph_replace([log_density, values], replacements, strict=False))
-        return [point, centring], _simplified(outputs[0]), _simplified(outputs[1])
+        factors = pt.concatenate([term.ravel().astype("float64") for term in terms.values()])
+        outputs = _frozen(graph_replace([log_density, values, factors], replacements, strict=False))
+        return [point, centring], _simplified(outputs[0]), _simplified(outputs[1]), outputs[2]
 
 
 def _as(value: Any, expression: Any) -> Any:

@@ -93,7 +93,7 @@ def _fit(sample: Sample, warped: bool) -> Component:
         else:
             warps = _match_warps(few, scores, min(effective, len(few)))
     z, scores = unwarped(warps, z, scores)
-    counts = tuple(fit_counts(c, effective, *b) for c, b in zip(k.T, sample.bounds, strict=True))
+    counts = fit_counts(k, effective, sample.bounds)
     linear = fit_linear(z, effective, scores, parents_of(warps))
     component = Component(linear, tuple(warps), counts=counts, shifts=shifts)
     squares = squared_norms(component.linear.inverse(z[:2048]))

@@ -35,6 +35,8 @@ class Outcome(NamedTuple):
     #: The largest error in standard errors, and the row that has it.
     largest_z: float = math.nan
     worst: str = ""
+    #: The rows that are marked as having no variance, though they have one.
+    false_marks: int = 0
 
     @property
     def trusted(self):
@@ -92,14 +94,20 @@ class Pairs:
         self.conclude = lambda: (state, self.found, records[:, :HEADER])
 
     def histograms(self, indices):
-        return np.array([self.pairs[j].summary[2 * len(self.found.names) :] for j in indices])
+        return np.array([self.pairs[j].summary[self.pairs[j].statistics.cells] for j in indices])
 
 
 def judge(problem, source):
     answer = source.found.to_json()
-    rows, z, covered = answer["estimates"], problem.z_scores(answer), []
+    rows, z, covered, marked = answer["estimates"], problem.z_scores(answer), [], []
+    for name in problem.without_mean:
+        z[f"{name}'s mark"] = 0 if name in source.found.doubtful else math.inf
     for name, truth in problem.means.items():
         row = rows[name]
+        if row["ci_lower"] is None:  # It is marked, though it has a mean.
+            z[name] = 0
+            marked.append(name)
+            continue
         margin = abs(row["ci_upper" if truth > row["mean"] else "ci_lower"] - row["mean"])
         margin = math.hypot(margin, 1.96 * problem.errors.get(name, 0), 1e-12 * truth, 1e-300)
         covered.append(abs(row["mean"] - truth) <= margin)
@@ -111,10 +119,10 @@ def judge(problem, source):
         evidence_covered = abs(evidence) <= stats.t.ppf(0.975, len(source.pairs) - 1)
     for name, truth in problem.intervals.items():
         bounds = FinishedRun(source).credible_intervals(0.95).loc[name].to_numpy()[[0, 2]]
-        # An atom must be met exactly, and any other bound to a tenth of the posterior's sd.
-        slack = 0.1 * problem.sds[name] * np.not_equal(truth, 0)
+        # An atom must be met exactly, and any other bound to a tenth of the sd, or of itself.
+        slack = 0.1 * problem.sds.get(name, np.abs(truth)) * np.not_equal(truth, 0)
         z[f"{name}'s credible interval"] = 0 if (abs(bounds - truth) <= slack).all() else math.inf
     worst = max(z, key=lambda name: abs(z[name]))
     codes = tuple(warning["code"] for warning in answer["warnings"])
     assert answer["trusted"] == (not codes)
-    return Outcome(codes, np.mean(covered), evidence_covered, abs(z[worst]), worst)
+    return Outcome(codes, np.mean(covered), evidence_covered, abs(z[worst]), worst, len(marked))

@@ -51,6 +51,7 @@ def counts(outcomes):
 
 def flags(outcomes):
     found = Counter(code for outcome in outcomes for code in outcome.warnings)
+    found.update("(a false mark)" for outcome in outcomes if outcome.false_marks)
     return ", ".join(f"{code} {count}" for code, count in found.most_common())
 
 

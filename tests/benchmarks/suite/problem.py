@@ -34,6 +34,8 @@ class Problem:
     settings: dict = field(default_factory=dict)
     #: True 95% credible intervals, where they are the point.
     intervals: dict = field(default_factory=dict)
+    #: The rows that must be marked, for they have no mean or no variance.
+    without_mean: tuple = ()
 
     @property
     def parameters(self):
