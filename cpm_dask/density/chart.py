@@ -26,7 +26,7 @@ from cpm_dask.numerics.arrays import Floats, Integers, Mask
 def features(member: Member, points: Floats) -> Floats:
     """Its values by point, by component, and then by whatever else it has."""
     values = np.moveaxis(member.values(points)[0], member.axes[0] + 1, 1)
-    return values.reshape(*values.shape[:2], -1)
+    return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
 
 
 class Fold(NamedTuple):

@@ -188,6 +188,8 @@ class LogDensity(ABC):
 
     def prior(self, points: Floats) -> tuple[Floats, Floats]:
         """x, and the log density of the points under the prior: -inf outside its support."""
+        if not len(points):
+            return np.empty((0, self.width)), np.empty(0)
         x, log_prior = self.values(points)
         if (inside := self.is_inside(x)).all():
             log_prior += self.log_prior(x)
@@ -198,7 +200,7 @@ class LogDensity(ABC):
 
     def likelihood(self, x: Floats, wanted: Mask) -> Floats:
         """The log-likelihood of the wanted rows, and -inf for the others."""
-        if wanted.all():
+        if wanted.all() and len(x):
             return self.log_likelihood(x)
         values = np.full(len(x), -np.inf)
         if wanted.any():

@@ -67,6 +67,8 @@ class Climber:
                 density, points, self.prior, iterations, lambda: self._is_spent(began, 0.65), widths
             )
 
+        if not len(starts):
+            return ascend(starts, widths, 0)
         while len(starts) > _MOST_AT_ONCE:
             reached = ascend(starts, widths, 3)
             rows = np.argsort(-reached.values)[: max(len(starts) // 16, _MOST_AT_ONCE // 4)]

@@ -61,7 +61,7 @@ def climb(
     has_gradient = density.has_gradient
     result = Summits(
         starts.copy(),
-        density.log_density(starts, -np.inf) if count else np.empty(0),
+        density.log_density(starts, -np.inf),
         np.tile(prior.spreads / 8, (count, 1)) if first_widths is None else first_widths.copy(),
         np.ones(count, bool),
     )
