@@ -56,6 +56,8 @@ class Budget:
         self.names: Sequence[str] = ()
         self._budget, self._clock = executor.seconds_left(), Stopwatch()
         self._planned: float = planned_calls
+        #: The calls that one point takes. It is more than one where latents are summed out.
+        self.price = 1
         self._seconds_per_call: dict[RowFunction, float] = {}
         self._seconds_needed: float | None = None
         self._progress = AdaptationProgress("adapting")
@@ -68,7 +70,7 @@ class Budget:
     @property
     def has_few_calls(self) -> bool:
         """Whether calls are too costly to spend on what is merely prudent."""
-        return self._planned < THRESHOLDS.few_calls
+        return self.affordable(1.0) < THRESHOLDS.few_calls
 
     @property
     def used(self) -> float:
@@ -87,8 +89,12 @@ class Budget:
         return share * THRESHOLDS.budget_share * max(self._budget, 1e-9)
 
     def affordable(self, share: float) -> int:
-        """A share of the allowance, in calls."""
-        return int(share * self._planned)
+        """A share of the allowance, in points."""
+        return int(share * self._planned / self.price)
+
+    def set_price(self, price: int) -> None:
+        """From now on, each point takes this many calls."""
+        self.price, self._seconds_per_call = price, {}
 
     @classmethod
     def local(cls, planned_calls: int = 1) -> "Budget":
@@ -157,9 +163,10 @@ class Budget:
     ) -> Floats:
         """`local(x)`, on all lanes if that pays. A vectorised call takes up to `batch` rows."""
         count, lanes = len(x), self.executor.lanes()
-        self.calls += count
+        self.calls += count * self.price
+        kind = getattr(remote, "func", remote)
         # Until it has been timed, a function is taken to be slow.
-        expected = count * self._seconds_per_call.get(remote, THRESHOLDS.worth_spreading / 2)
+        expected = count * self._seconds_per_call.get(kind, THRESHOLDS.worth_spreading / 2)
         pieces = min(count, 2 * lanes, math.ceil(2 * expected / THRESHOLDS.worth_spreading))
         if batch is not None and not self.is_timed:
             pieces = math.ceil(count / batch)  # The size of a call can change how it rounds.
@@ -171,7 +178,7 @@ class Budget:
             timed = self.map(partial(_timed, remote), parts)
         else:
             timed = [_timed(lambda _, rows: local(rows), None, x)]
-        self._seconds_per_call[remote] = sum(seconds for _, seconds in timed) / max(count, 1)
+        self._seconds_per_call[kind] = sum(seconds for _, seconds in timed) / max(count, 1)
         if expected > THRESHOLDS.worth_spreading:
             self.report()
         return timed[0][0] if len(timed) == 1 else np.concatenate([part for part, _ in timed])

@@ -63,6 +63,7 @@ class _State(NamedTuple):
     calls: int = 0
     fit: ReferenceFit | None = None
     candidate: Candidate | None = None
+    price: int = 1
 
 
 def adapt(model: Target, **settings: Unpack[Options]) -> Spec:
@@ -82,7 +83,7 @@ def tune(model: Target, given: Settings, target_mcse: float | None, executor: Ex
     state = _restore(executor, model)
     budget = Budget(executor, model.defaults().adapt_calls, state.calls)
     budget.round, budget.checks = state.round, model.defaults().import_calls
-    budget.names = model.names
+    budget.names, budget.price = model.names, state.price
     with accounting(budget):
         budget.report("adapting")
         if state.round == 0:
@@ -92,7 +93,7 @@ def tune(model: Target, given: Settings, target_mcse: float | None, executor: Ex
             budget.measure(generator(given.seed, Purpose.ADAPTATION, 1), model)
         while state.candidate is None or not state.candidate.is_accepted:
             state = _next_round(state, model, given, budget)
-            state = state._replace(round=budget.round, calls=budget.calls)
+            state = state._replace(round=budget.round, calls=budget.calls, price=budget.price)
             _save(executor, state)
         spec = size_pairs(_with_doubts(state.candidate, state.fit), given, target_mcse, budget)
     return with_room_for_points(spec)

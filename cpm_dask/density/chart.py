@@ -18,9 +18,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit, log_expit, logit
 
+from cpm_dask.density.derived import Derived
 from cpm_dask.density.log_density import Evaluation, LogDensity
+from cpm_dask.density.summed import Sum, Summed
 from cpm_dask.density.symmetry import Member, Symmetry
-from cpm_dask.numerics.arrays import Floats, Integers, Mask
+from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.numerics.compiled_random import streams_of
 
 
 def features(member: Member, points: Floats) -> Floats:
@@ -65,11 +68,10 @@ class Fold(NamedTuple):
 
     def shuffled(self, points: Floats) -> Floats:
         """Each point relabelled at random. Its own last digits are the random numbers."""
-        state = np.ascontiguousarray(self.keys(points)).view(np.uint64).sum(axis=1, keepdims=True)
-        state = state + np.arange(self.symmetry.components, dtype=np.uint64) * np.uint64(2**56 + 1)
-        for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            state = (state ^ (state >> np.uint64(30))) * np.uint64(factor)
-        return self.symmetry.relabelled(points, state.argsort(axis=1))
+        numbers = self.keys(points)[:, :, None] + np.zeros(2)
+        numbers[:, :, 1] = np.arange(self.symmetry.components)
+        draws = streams_of(numbers.reshape(-1, 2))[:, 0].reshape(numbers.shape[:2])
+        return self.symmetry.relabelled(points, draws.argsort(axis=1))
 
 
 def _log_rests(keys: Floats) -> Floats:
@@ -78,11 +80,12 @@ def _log_rests(keys: Floats) -> Floats:
 
 
 class Chart(NamedTuple):
-    """The folds; and the columns that are turned, each with the place of its new seam."""
+    """The folds; the turned columns, each with the place of its new seam; and what is summed out."""
 
     folds: tuple[Fold, ...] = ()
     turned: Integers = np.empty(0, np.int64)
     seams: Floats = np.empty(0)
+    latents: Sum | None = None
 
 
 def _turned(points: Floats, columns: Integers, turns: Floats) -> Floats:
@@ -98,30 +101,24 @@ def _log_slopes(z: Floats) -> Floats:
     return np.asarray(log_expit(z) + log_expit(-z))
 
 
-class Charted(LogDensity):
+class Charted(Derived):
     """A density in the coordinates of a chart."""
 
     chart: Chart
 
-    def __init__(self, plain: LogDensity, chart: Chart) -> None:
-        self._plain, self.chart = plain, chart
-        for name in (*LogDensity.__annotations__, "has_own_prior", "has_factors"):
-            if name != "chart":
-                setattr(self, name, getattr(plain, name))
+    def __init__(self, inner: LogDensity, chart: Chart) -> None:
+        super().__init__(inner)
+        self.chart = chart
 
-    @property
-    def plain(self) -> LogDensity:
-        return self._plain
-
-    def _inner(self, points: Floats) -> tuple[Floats, Floats]:
+    def _unturned(self, points: Floats) -> tuple[Floats, Floats]:
         """The plain points, and what the chart adds to their log density."""
-        folds, columns, seams = self.chart
+        folds, columns, seams, _ = self.chart
         inner = _turned(points, columns, seams)
         added = (_log_slopes(points[:, columns]) - _log_slopes(inner[:, columns])).sum(axis=1)
         return inner, added + sum(fold.log_factor(inner) for fold in folds)
 
     def _outer_gradient(self, points: Floats, inner: Floats, gradient: Floats) -> Floats:
-        folds, columns, _ = self.chart
+        folds, columns, _, _ = self.chart
         gradient = gradient + sum(fold.gradient(inner, self.size) for fold in folds)
         z, y = points[:, columns], inner[:, columns]
         stretch = np.exp(_log_slopes(z) - _log_slopes(y))
@@ -129,66 +126,54 @@ class Charted(LogDensity):
         return gradient
 
     def points(self, x: Floats) -> Floats:
-        return _turned(self._plain.points(x), self.chart.turned, -self.chart.seams)
+        return _turned(self.inner.points(x), self.chart.turned, -self.chart.seams)
 
     def values(self, points: Floats) -> tuple[Floats, Floats]:
-        inner, added = self._inner(points)
-        x, log_jacobian = self._plain.values(inner)
+        inner, added = self._unturned(points)
+        x, log_jacobian = self.inner.values(inner)
         return x, log_jacobian + added
 
     def pull_back(self, z: Floats, gradient: Floats) -> Floats:
         inner = _turned(z, self.chart.turned, self.chart.seams)
-        return self._outer_gradient(z, inner, self._plain.pull_back(inner, gradient))
+        return self._outer_gradient(z, inner, self.inner.pull_back(inner, gradient))
 
     def evaluate(self, points: Floats, floor: Floats | float) -> Evaluation:
-        inner, added = self._inner(points)
+        inner, added = self._unturned(points)
         added[np.isnan(added)] = -np.inf
-        values, gradient, log_prior = self._plain.evaluate(inner, np.fmin(floor - added, np.inf))
+        values, gradient, log_prior = self.inner.evaluate(inner, np.fmin(floor - added, np.inf))
         gradient = self._outer_gradient(points, inner, gradient)
         return Evaluation(values + added, gradient, np.fmax(log_prior + added, -np.inf))
 
     def sample(self, rng: Generator, count: int) -> Floats:
         """Where the prior is not symmetric by itself, as a pseudo-prior is not, this is rough."""
-        return self.in_order(self._plain.sample(rng, count), rng)
+        return self.in_order(self.inner.sample(rng, count), rng)
 
     def in_order(self, x: Floats, rng: Generator | None = None) -> Floats:
         """These values, in the labelling that the chart keeps. With `rng`, it is drawn by h."""
         if not self.chart.folds:
             return x
-        points, x = self._plain.points(x[inside := self.is_inside(x)]), x.copy()
+        points, x = self.inner.points(x[inside := self.is_inside(x)]), x.copy()
         for fold in self.chart.folds:
             shape = len(points), fold.symmetry.components
             points = fold.sorted(points, 0.0 if rng is None else rng.gumbel(size=shape))
-        x[inside] = self._plain.values(points)[0]
+        x[inside] = self.inner.values(points)[0]
         return x
 
     def statistics(self, x: Floats) -> Floats:
         if self.chart.folds:
-            points = self._plain.points(x)
+            points = self.inner.points(x)
             for fold in self.chart.folds:
                 points = fold.shuffled(points)
-            x = self._plain.values(points)[0]
-        return self._plain.statistics(x)
-
-    def is_inside(self, x: Floats) -> Mask:
-        return self._plain.is_inside(x)
-
-    def log_prior(self, x: Floats) -> Floats:
-        return self._plain.log_prior(x)
-
-    def log_prior_gradient(self, x: Floats) -> Floats:
-        return self._plain.log_prior_gradient(x)
-
-    def compute_likelihood(self, x: Floats) -> Floats:
-        return self._plain.compute_likelihood(x)
-
-    def compute_gradient(self, x: Floats) -> Floats:
-        return self._plain.compute_gradient(x)
-
-    def factors(self, x: Floats) -> Floats:
-        return self._plain.factors(x)
+            x = self.inner.values(points)[0]
+        return self.inner.statistics(x)
 
 
-def charted(density: LogDensity, chart: Chart | None) -> LogDensity:
-    """A plain density on this chart, if there is one."""
-    return density if chart is None else Charted(density, chart)
+def charted(plain: LogDensity, chart: Chart | None) -> LogDensity:
+    """The density on this chart, if there is one."""
+    if chart is None:
+        return plain
+    if chart.latents is None:
+        return Charted(plain, chart)
+    summed = Summed(plain, chart.latents)
+    summed.chart = chart
+    return Charted(summed, chart) if chart.folds or len(chart.turned) else summed

@@ -121,6 +121,11 @@ class LogDensity(ABC):
         """The same without its chart."""
         return self
 
+    @property
+    def remote_likelihood(self) -> RowFunction:
+        """`compute_likelihood`, for another worker."""
+        return _remote_likelihood
+
     def possible_latents(self) -> Floats:
         """Any rows of discrete values at which the data are known to be possible."""
         return np.empty((0, len(self.bounds)))
@@ -161,7 +166,7 @@ class LogDensity(ABC):
 
     def log_likelihood(self, x: Floats) -> Floats:
         """During an adaptation, calls are counted, and may go to other workers."""
-        values = self._spend(_remote_likelihood, self._surrogate or self.compute_likelihood, x)
+        values = self._spend(self.remote_likelihood, self._surrogate or self.compute_likelihood, x)
         if self.archive is not None:
             self.archive.append((x.copy(), values.copy()))
         return values

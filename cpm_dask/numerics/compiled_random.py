@@ -42,6 +42,28 @@ def new_streams(rng: Generator, count: int) -> NDArray[np.uint64]:
     return np.asarray(rng.bit_generator.random_raw((count, 4)))
 
 
+def streams_of(rows: Floats) -> NDArray[np.uint64]:
+    """A stream for each row, which the row's own bits decide."""
+    return _hashed(np.ascontiguousarray(rows).view(np.uint64))
+
+
+@compiled
+def _hashed(rows: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """By the mixing function of SplitMix64."""
+    streams = np.empty((len(rows), 4), np.uint64)
+    for row in range(len(rows)):
+        state = np.uint64(0)
+        for column in range(rows.shape[1] + 4):
+            state += np.uint64(0x9E3779B97F4A7C15)
+            if column < rows.shape[1]:
+                state ^= rows[row, column]
+            state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            state ^= state >> np.uint64(31)
+            streams[row, column % 4] = state
+    return streams
+
+
 @compiled
 def new_stream(rng: Generator) -> Stream:
     """One stream, for compiled code."""

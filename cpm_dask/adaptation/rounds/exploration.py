@@ -21,6 +21,7 @@ from cpm_dask.adaptation.modes.latents import Latents
 from cpm_dask.adaptation.modes.optimiser import PriorRange, Summits
 from cpm_dask.adaptation.modes.scan import Scan, described, scan_prior, with_possible_latents
 from cpm_dask.adaptation.modes.search import Starts, first_summits, search
+from cpm_dask.adaptation.modes.sums import choose_sum
 from cpm_dask.adaptation.modes.variational import approximate
 from cpm_dask.adaptation.tempering import TemperedRun, next_temperature, temper
 from cpm_dask.budget import Budget
@@ -72,14 +73,14 @@ class Exploration(NamedTuple):
 
 def explore(rng: Generator, paths: Paths, density: LogDensity, budget: Budget) -> Exploration | str:
     """The exploration, or why there can be no reference."""
-    size, width = density.size, density.size + len(density.bounds)
     budget.report("searching for modes")
     scan = scan_prior(rng, density, budget)
-    if not len(scan.x) or not width:
+    if not len(scan.x) or not density.size + len(density.bounds):
         return "no parameter is free to move"
     efficiency = weigh(scan.log_likelihood)[1] / len(scan.x)
     climber, scan, starts, summits = _first_climbs(rng, paths, density, scan, budget)
     density, run = climber.density, None
+    size, width = density.size, density.size + len(density.bounds)
     count = min(1024, budget.affordable(0.25) // (60 + 12 * size))
     if width <= THRESHOLDS.few_dimensions and count >= 128:
         run = _temper(rng, paths, density, count, budget)
@@ -141,10 +142,17 @@ def _first_climbs(
     if not (climber.can_find_modes or structure.symmetries or len(structure.periodic)):
         return climber, scan, starts, climber.summits(best[:0])
     summits = first_summits(climber, scan, starts)
-    chart = choose_chart(rng, density, structure, summits, scan.prior)
-    if chart is None or paths(chart) is None:
+    if paths(Chart(latents=density.chart and density.chart.latents)) is None:
         return climber, scan, starts, summits
-    x, density = density.values(summits.points)[0], charted(density, chart)
+    if density.chart is None and (found := choose_sum(climber, summits, x)):
+        density = charted(density, Chart(latents=found[0]))
+        budget.set_price(found[1])
+        return _first_climbs(rng, paths, density, scan_prior(rng, density, budget), budget)
+    if (chart := choose_chart(rng, density, structure, summits, scan.prior)) is None:
+        return climber, scan, starts, summits
+    chart = chart._replace(latents=density.chart and density.chart.latents)
+    x = density.values(summits.points)[0]
+    density = charted(density.plain, chart).recorded_in(density.archive)
     scan = described(density, density.in_order(scan.x[: 2**14]), scan.log_likelihood[: 2**14])
     climber = replace(
         climber, density=density, prior=scan.prior, latents=latents._replace(density=density)
