@@ -13,7 +13,7 @@ import numpy as np
 
 from cpm_dask.analysis.estimates import compute_estimates
 from cpm_dask.analysis.functions import StoredFunction
-from cpm_dask.analysis.marks import MARKS, QUIET_MARKS
+from cpm_dask.analysis.marks import FOR_A_HEAVY_TAIL, MARKS, is_quiet
 from cpm_dask.analysis.records import COLUMN, record_width, vector_columns
 from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.analysis.stored_points import StoredPoints
@@ -134,8 +134,9 @@ def _warnings(points: StoredPoints, marks: dict[str, str]) -> list[RunWarning]:
         found.append(RunWarning("few_pairs", message))
     for code, meaning in MARKS.items():
         marked = [name for name, mark in marks.items() if mark == code]
-        if marked and code not in QUIET_MARKS:
+        if marked and not is_quiet(code, is_parameter=False):
             shown = f'"{marked[0]}"' + f" and {len(marked) - 1:,} more" * (len(marked) > 1)
-            message = f"The estimate of {shown} is not to be trusted: {meaning}. {points.remedy}"
+            remedy = FOR_A_HEAVY_TAIL if code == "heavy_tail" else points.remedy
+            message = f"The estimate of {shown} is not to be trusted: {meaning}. {remedy}"
             found.append(RunWarning(code, message))
     return found

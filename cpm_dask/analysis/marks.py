@@ -21,11 +21,9 @@ MARKS = {
     "skewed_estimates": "a few draws carry it, so its interval may be too short",
     "estimates_disagree": "the average weighted by Z lies far outside its interval",
     "rare_event": "it seldom or never varied, so go by its interval, not by its mcse",
-    "heavy_tail": "its tail is so heavy that it has no variance, and perhaps no mean, so go by its "
-    "quantiles",
+    "heavy_tail": "its tail looks too heavy for it to have a variance, or perhaps a mean, so go by "
+    "its quantiles",
 }
-#: These are facts of the posterior. Any other mark comes with a warning of the same code.
-QUIET_MARKS = ("rare_event", "heavy_tail")
 # The coverages below are from `python -m tests.benchmarks.thresholds`.
 #: Student's interval covers 63% when one event is expected, and a steady 94% from 25 on.
 _FEWEST_EVENTS = 25
@@ -43,6 +41,15 @@ _HEAVIEST_TAIL = 0.44
 _FEWEST_IN_A_TAIL, _ENDED_TAIL = 6, 1000
 #: The chance, for each test, that normal pair estimates earn a mark anywhere in the table.
 _FALSE_ALARMS = 1e-4
+FOR_A_HEAVY_TAIL = "Leave it out, or estimate its logarithm."
+
+
+def is_quiet(code: str, *, is_parameter: bool) -> bool:
+    """Whether a mark is a mere fact of the posterior. Any other comes with a warning of its code.
+
+    A parameter has a row whether or not its mean is wanted. A statistic was asked for.
+    """
+    return code == "rare_event" or (code == "heavy_tail" and is_parameter)
 
 
 class Marks(NamedTuple):
@@ -55,7 +62,7 @@ class Marks(NamedTuple):
 def mark_statistics(
     statistics: Statistics, sums: RunningSums, average: Average, tails: Average, tests: set[str]
 ) -> Marks:
-    """Find the rare events and the heavy tails, and apply those `tests` of `MARKS` that the run allows."""
+    """Find rare events and heavy tails, and apply those `tests` of `MARKS` that the run allows."""
     count, pairs, kinds = len(statistics.names), average.pairs, np.array(statistics.kinds)
     offsets, squares = average.mean[:count], average.mean[count:]
     mcse, is_indicator = average.mcse[:count], kinds == "indicator"

@@ -88,14 +88,10 @@ def make_record(pair: Pair, **circumstances: float) -> Floats:
         "gave_up": pair.gave_up,
     }
     tails = pair.summary[pair.statistics.cells.stop :]
+    tail, tail_square = np.split(tails if len(tails) else np.zeros(2 * count), 2)
     vectors = {
-        **dict(
-            zip(
-                ["tail", "tail_square"],
-                np.split(tails if len(tails) else np.zeros(2 * count), 2),
-                strict=True,
-            )
-        ),
+        "tail": tail,
+        "tail_square": tail_square,
         "estimate": centre + pair.summary[:count],
         "mean_square": pair.summary[count : 2 * count],
         "weighted_estimate": centre + sweeps.weighted_means,

@@ -4,14 +4,15 @@ A run is *trusted* if it has none. The codes are stable. One warning ends with t
 do: the first that has a remedy. Those after it may well have the same cause.
 """
 
+import itertools
+import math
 from collections.abc import Iterator
 from functools import cache
-from itertools import count
 from typing import NamedTuple
 
 from cpm_dask.analysis import advice
 from cpm_dask.analysis.advice import Finding
-from cpm_dask.analysis.marks import MARKS, QUIET_MARKS
+from cpm_dask.analysis.marks import FOR_A_HEAVY_TAIL, MARKS, is_quiet
 from cpm_dask.analysis.run_state import RunState
 from cpm_dask.analysis.running_sums import RunningSums
 
@@ -142,7 +143,7 @@ def fewest_pairs(statistics: int) -> int:
     """The pairs at which Student's t puts any of so many means 6 mcse off in under 5% of runs."""
     from scipy.special import stdtr
 
-    return next(n for n in count(FEWEST_PAIRS) if 2 * statistics * stdtr(n - 1, -6.0) < 0.05)
+    return next(n for n in itertools.count(FEWEST_PAIRS) if 2 * statistics * stdtr(n - 1, -6.0) < 0.05)
 
 
 def _error_bars(state: RunState, pairs: int, marks: dict[str, str]) -> Iterator[Finding]:
@@ -152,12 +153,16 @@ def _error_bars(state: RunState, pairs: int, marks: dict[str, str]) -> Iterator[
             f"Only {pairs} of the {fewest} pairs that a dependable error bar needs have finished.",
             advice.more_pairs(state, pairs, fewest),
         )
+    count = sum(map(math.prod, state.model.get("parameters", {}).values()))
+    parameters = set(state.statistics.names[:count] if state.statistics else ())
     for code, meaning in MARKS.items():
-        names = [f'"{name}"' for name, mark in marks.items() if mark == code]
-        if names and code not in QUIET_MARKS:
+        marked = (name for name, mark in marks.items() if mark == code)
+        if names := [f'"{n}"' for n in marked if not is_quiet(code, is_parameter=n in parameters)]:
             shown = ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
             # The skewness of a mean falls as the square root of the pairs, so four times halve it.
             remedy = advice.more_pairs(state, pairs, 4 * pairs)
             if code == "estimates_disagree":
                 remedy = advice.stronger_sweeps(state, 4)
+            elif code == "heavy_tail":
+                remedy = FOR_A_HEAVY_TAIL
             yield Finding(code, f"The estimate of {shown} is not to be trusted: {meaning}.", remedy)

@@ -1,8 +1,8 @@
 """F: the weighted averages of the statistics over one population of particles.
 
 F is one vector: the mean of each statistic about a frozen centre, its mean square about that
-centre, the share in each cell of its frozen histogram, and two moments of its tail. All are plain expectations, so the
-coupled estimator makes every one of them unbiased.
+centre, the share in each cell of its frozen histogram, and two moments of its tail. All are plain
+expectations, so the coupled estimator makes every one of them unbiased.
 """
 
 import numpy as np

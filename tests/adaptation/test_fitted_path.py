@@ -121,7 +121,7 @@ def run(spec, count, **changes):
     ("shifts", "count"),
     [
         ((1.8,), 10_000),
-        ((2.2, 1.2), 10_000),
+        ((2.2, 1.2), 40_000),  # Z × f has a skewness of up to 60, which fewer do not average out.
         pytest.param((2.2, 1.2), 200_000, marks=pytest.mark.slow),
     ],
     ids=["one component", "two", "many sweeps"],

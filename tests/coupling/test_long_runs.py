@@ -58,7 +58,7 @@ def test_no_bias_where_the_runs_alone_are_far_off(kernel, transitions, count):
     assert_evidence(pairs, log_evidence)
     assert_mean([pair.points[:, 0] @ pair.points[:, 1] for pair in pairs], mean)
     np.testing.assert_allclose([pair.points[:, 0].sum() for pair in pairs], 1)
-    np.testing.assert_allclose([pair.summary[-64:].sum() for pair in pairs], 1)
+    np.testing.assert_allclose([pair.summary[pair.statistics.cells].sum() for pair in pairs], 1)
 
     rng = np.random.default_rng(1)
     starts = spec.target.draw_prior(rng, 4000)

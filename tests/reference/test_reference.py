@@ -72,25 +72,29 @@ def test_a_component_inverts_and_has_its_jacobian_and_gradient(name):
         )
 
 
+def law_of(values, effective, low, high):
+    return fit_counts(np.array(values)[:, None], effective, np.array([[low, high]], float))
+
+
 @pytest.mark.parametrize(("low", "high"), [(0, 1), (0, np.inf), (-np.inf, np.inf), (0, 9)])
 def test_the_law_of_a_discrete_parameter_sums_to_one_and_its_draws_follow_it(low, high):
-    counts = fit_counts(np.minimum([0.0, 1, 1, 1, 4], high), 8, low, high)
+    counts = law_of(np.minimum([0.0, 1, 1, 1, 4], high), 8, low, high)
     k = np.arange(max(low, -3000), min(high, 3000) + 1.0)
-    assert np.exp(counts.log_density(k)).sum() == pytest.approx(1)
-    draws = counts.sample(np.random.default_rng(1), 40_000)
+    assert np.exp(counts.log_density(k[:, None])).sum() == pytest.approx(1)
+    draws = counts.sample(np.random.default_rng(1), 40_000)[:, 0]
     for value in k[np.abs(k) <= 6]:
-        assert_mean(draws == value, np.exp(counts.log_density(np.array([value])))[0])
+        assert_mean(draws == value, np.exp(counts.log_density(np.array([[value]])))[0])
 
 
 @pytest.mark.parametrize("count", [1, 2], ids=["one component", "two"])
 def test_a_reference_integrates_to_one_and_its_draws_follow_its_density(count):
-    counts = (fit_counts(np.array([0.0, 1, 1]), 9, 0, 1),)
+    counts = law_of([0.0, 1, 1], 9, 0, 1)
     components = (
         Component(
             linear(2, 1), (conditional(2, [0]), tails([0])), 0.3, counts, np.array([[1.0, -0.5]])
         ),
         Component(
-            linear(2, 2), (), 0.05, (fit_counts(np.array([0.0, 0, 1]), 9, 0, 1),), np.zeros((1, 2))
+            linear(2, 2), (), 0.05, law_of([0.0, 0, 1], 9, 0, 1), np.zeros((1, 2))
         ),
     )
     reference = Reference(np.array([[1.0], [0.7, 0.3]][count - 1]), components[:count])

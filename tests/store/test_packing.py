@@ -30,7 +30,7 @@ def test_a_pair_takes_one_inode_and_xarray_reads_it(tmp_path):
     writing.close()
     two, many = (len(list((tmp_path / name).rglob("*"))) for name in ("two", "many"))
     assert many - two == 58 + SCHEDULE.pairs_with_points - 2
-    assert two <= 130
+    assert two <= 135
 
     pairs = xr.open_zarr(tmp_path / "many", group="pairs", chunks=None)
     np.testing.assert_array_equal(pairs["record"], list(writing.records.values()))

@@ -39,6 +39,7 @@ class ImportedModel(Model):
     def probe(self, rng: Generator, count: int) -> dict[str, Floats]:
         points = self.density.near_start(rng, count)
         with np.errstate(all="ignore"):
+            self.density.log_prior(points)  # It compiles now, and not while calls are timed.
             values = defined_log_density(self.density.joint, points)
             found = {"the points": points, "the log density": values}
             possible = points[values > -np.inf]

@@ -1,6 +1,6 @@
 """Posteriors of ordinary kinds, each with an answer from elsewhere: `PROBLEMS[name]()`."""
 
-from tests.benchmarks.suite import hierarchies, nonlinear, regressions, shapes, traps
+from tests.benchmarks.suite import hard_modes, hierarchies, imported_modes, latent_counts, nonlinear, regressions, shapes, traps
 
 
 def _by_name(*makers):
@@ -34,4 +34,20 @@ TRAPS = _by_name(
     traps.short_chain,
     traps.atom,
 )
-PROBLEMS = SMALL | SUITE | LARGE | TRAPS
+#: Modes, labels, aliases, tails, latents and circles: a case of each kind, and then its variants.
+HARD = _by_name(
+    *(hard_modes.needle_and_coin, hard_modes.neighbour, hard_modes.neighbour_and_count),
+    hard_modes.switched_needle,
+    *(hard_modes.sampled_labels, hard_modes.summed_labels, hard_modes.overlapping_labels),
+    *(hard_modes.aliases, hard_modes.sparse_aliases, hard_modes.many_aliases),
+    *(hard_modes.separation, hard_modes.milder_separation, hard_modes.scarce_variance),
+    *(latent_counts.occupancy, latent_counts.inclusion),
+    *(hard_modes.phases, hard_modes.hours, hard_modes.bearings),
+)
+#: The same in PyMC and NumPyro.
+HARD_IMPORTED = _by_name(
+    imported_modes.pymc_labels,
+    *(latent_counts.pymc_occupancy, latent_counts.pymc_abundance, latent_counts.regimes),
+    *(imported_modes.circular_reparam, imported_modes.numpyro_angles, imported_modes.pymc_angles),
+)
+PROBLEMS = SMALL | SUITE | LARGE | TRAPS | HARD | HARD_IMPORTED

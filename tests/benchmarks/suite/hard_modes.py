@@ -157,3 +157,69 @@ def separation(name="separation", freedom=1, count=20):
         "without_mean": ("slope",),
     }
     return problem(name, {"a": stats.norm(0, 2), "slope": law}, log_likelihood, truth)
+
+
+def neighbour_and_count():
+    trap = neighbour(size=4, ratio=50, distance=1.5)
+    return beside(trap, "neighbour_and_count", stats.poisson(30))
+
+
+def switched_needle():
+    """Each of five models has a mode of its own, and the rarest model's is a heavy needle."""
+    chances = np.array([0.3, 0.3, 0.2, 0.19, 0.01])
+    sds, heights = np.array([0.5, 0.3, 0.6, 0.4, 0.002]), np.log([1, 1, 1, 1, 80])
+    centres = np.array([[-1, 0], [0, 1], [0.5, -1], [-0.5, -0.5], [1.2, 0.9]])
+
+    def log_likelihood(p):
+        k = p["k"]
+        return heights[k] + normal_log_density(p["x"], centres[k], sds[k, None]).sum(axis=1)
+
+    shrink = 1 / (1 + sds[:, None] ** 2)
+    levels = np.log(chances) + heights + normal_log_density(centres, 0, shrink**-0.5).sum(axis=1)
+    truth = mixed(levels, x=(centres * shrink, 1 - shrink), k=(np.arange(5.0), 0.0))
+    prior = {"x": stats.norm(np.zeros(2)), "k": stats.rv_discrete(values=(range(5), chances))}
+    return problem("switched_needle", prior, log_likelihood, truth)
+
+
+def overlapping_labels():
+    return sampled_labels("overlapping_labels", (-4.5, -1.5, 1.5, 4.5), 40)
+
+
+def sparse_aliases():
+    return aliases("sparse_aliases", nights=3000, seen=25, highest=3.0, trend=2)
+
+
+def many_aliases():
+    return aliases("many_aliases", nights=400, seen=60, highest=12.0, jitter=0.001, centred=True)
+
+
+def hours():
+    return phases("hours", count=30, period=24.0, concentration=5.0)
+
+
+def bearings():
+    return phases("bearings", count=3, period=360.0, concentration=400.0, joint=True)
+
+
+def milder_separation():
+    """The slope has a mean, but no variance."""
+    return separation("milder_separation", freedom=1.6, count=30)
+
+
+def scarce_variance():
+    """Two groups of 2 and of 40 points. The first one's variance has no variance of its own."""
+    counts, squares = np.array([2, 40]), np.array([1.7, 55.0])
+    shapes, scales = 0.3 + counts / 2, 1 + squares / 2
+
+    def log_likelihood(p):
+        return (-counts / 2 * np.log(2 * np.pi * p["v"]) - squares / (2 * p["v"])).sum(axis=1)
+
+    levels = special.gammaln(shapes) - special.gammaln(0.3) - shapes * np.log(scales)
+    truth = {
+        "means": {"v[1]": scales[1] / (shapes[1] - 1)},
+        "sds": {},
+        "log_evidence": (levels - counts / 2 * np.log(2 * np.pi)).sum(),
+        "intervals": {"v[0]": stats.invgamma(shapes[0], scale=scales[0]).interval(0.95)},
+        "without_mean": ("v[0]",),
+    }
+    return problem("scarce_variance", {"v": stats.invgamma([0.3, 0.3])}, log_likelihood, truth)

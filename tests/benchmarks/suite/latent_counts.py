@@ -6,13 +6,9 @@ import numpy as np
 from scipy import special, stats
 
 import cpm_dask as cpm
-from tests.benchmarks.suite.problem import Problem, by_row, mixed, normal_log_density, problem
+from tests.benchmarks.suite.problem import by_row, imported, mixed, normal_log_density, problem
 
 _UNIT = (np.arange(150) + 0.5) / 150
-
-
-def imported(name, model, truth):
-    return Problem(name, model, None, None, {}, **truth)
 
 
 def detections(sites=150, visits=3, share=0.6, chance=0.45):

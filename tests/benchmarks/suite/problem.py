@@ -75,6 +75,10 @@ def problem(name, prior, log_likelihood, truth, data=None, statistics=None, **op
     )
 
 
+def imported(name, model, truth):
+    return Problem(name, model, None, None, {}, **truth)
+
+
 def by_row(**blocks):
     """`b=[1, 2], s=3` as {"b[0]": 1, "b[1]": 2, "s": 3}."""
     return {
