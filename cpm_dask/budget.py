@@ -58,6 +58,8 @@ class Budget:
         self._planned: float = planned_calls
         #: The calls that one point takes. It is more than one where latents are summed out.
         self.price = 1
+        #: The share of the allowance that was spent on top of it.
+        self.extension = 0.0
         self._seconds_per_call: dict[RowFunction, float] = {}
         self._seconds_needed: float | None = None
         self._progress = AdaptationProgress("adapting")
@@ -75,9 +77,10 @@ class Budget:
     @property
     def used(self) -> float:
         """The share of the allowance that is spent."""
+        share = self.calls / self._planned
         if self.is_timed:
-            return (self._budget - self.executor.seconds_left()) / self.seconds(1.0)
-        return self.calls / self._planned
+            share = (self._budget - self.executor.seconds_left()) / self.seconds(1.0)
+        return share - self.extension
 
     @property
     def call_seconds(self) -> float:

@@ -64,6 +64,7 @@ class _State(NamedTuple):
     fit: ReferenceFit | None = None
     candidate: Candidate | None = None
     price: int = 1
+    extension: float = 0.0
 
 
 def adapt(model: Target, **settings: Unpack[Options]) -> Spec:
@@ -84,6 +85,7 @@ def tune(model: Target, given: Settings, target_mcse: float | None, executor: Ex
     budget = Budget(executor, model.defaults().adapt_calls, state.calls)
     budget.round, budget.checks = state.round, model.defaults().import_calls
     budget.names, budget.price = model.names, state.price
+    budget.extension = 0.0 if budget.is_timed else state.extension
     with accounting(budget):
         budget.report("adapting")
         if state.round == 0:
@@ -93,7 +95,7 @@ def tune(model: Target, given: Settings, target_mcse: float | None, executor: Ex
             budget.measure(generator(given.seed, Purpose.ADAPTATION, 1), model)
         while state.candidate is None or not state.candidate.is_accepted:
             state = _next_round(state, model, given, budget)
-            state = state._replace(round=budget.round, calls=budget.calls, price=budget.price)
+            state = state._replace(round=budget.round, calls=budget.calls, price=budget.price, extension=budget.extension)
             _save(executor, state)
         spec = size_pairs(_with_doubts(state.candidate, state.fit), given, target_mcse, budget)
     return with_room_for_points(spec)

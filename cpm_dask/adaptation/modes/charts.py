@@ -19,7 +19,7 @@ from cpm_dask.numerics.arrays import Floats, Integers
 
 _TESTED_POINTS, _TRIED_KEYS = 6, 256
 #: Logits that close in on both ends of a range, by a factor of e each.
-_ENDS = np.array([-7.0, 7, -8, 8, -9, 9])
+_ENDS = np.array([-14.0, 14, -15, 15, -16, 16])
 _AROUND = (np.arange(32) + 0.5) / 32
 #: A wall costs a wrong order this much log density at the most, and this much for each sd.
 _TALLEST_WALL, _STEEPEST_WALL = 16.0, 2.0

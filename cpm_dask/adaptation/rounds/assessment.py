@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from cpm_dask.adaptation.fitted_path import Fitted
+from cpm_dask.adaptation.fitted_path import Fitted, draw_reference
 from cpm_dask.adaptation.modes.climber import Climber
 from cpm_dask.adaptation.modes.latents import Latents
 from cpm_dask.adaptation.rounds import exploration
@@ -22,6 +22,7 @@ _PATIENCE = 3
 #: While calls are cheap and some weights are not tame, the draws double up to this many times.
 _DOUBLINGS = 3
 _MOST_ROUNDS = 40
+_BLOCK, _CLIMBS = 2**14, 12
 
 
 def assess(
@@ -41,7 +42,7 @@ def assess(
     has_outlier = earlier > THRESHOLDS.fair and weights.max() > max(
         0.1 * effective, 100 * weights.mean()
     )
-    if has_outlier and _add_mode(rng, density, state, draws, budget):
+    if has_outlier and _add_modes(rng, density, state, draws[[weights.argmax()]], float(np.median(draws[:, POTENTIAL])), budget):
         return True
     if len(history) == 1 and len(state.fitted.reference.components) > 1:
         return True  # The first refit drops needless components.
@@ -73,20 +74,39 @@ def _pays(state: Rounds, budget: Budget, *, is_tame: bool) -> bool:
     return max(history[-patience:]) >= 1.1 * max(history[1:-patience], default=0.0)
 
 
-def _add_mode(
-    rng: Generator, density: LogDensity, state: Rounds, draws: Particles, budget: Budget
-) -> bool:
-    """One draw outweighs the rest: climb from it. Returns whether that found a new mode."""
+def finds_a_needle(rng: Generator, density: LogDensity, state: Rounds, budget: Budget) -> bool:
+    """Scan a reference that fits, and climb from its heaviest draws.
+
+    A narrow mode inside a wide one is far likelier to be met there than among the prior's draws.
+    """
+    is_small = density.size + len(density.bounds) <= THRESHOLDS.few_dimensions
+    if budget.has_few_calls or not is_small or state.best.efficiency < THRESHOLDS.fair:
+        return False
+    heaviest, limit = np.empty((0, VALUES.start + density.width)), min(budget.used + 0.5, 1.0)
+    for _ in range(budget.affordable(2.0 if budget.is_timed else 0.04) // _BLOCK):
+        draws = np.vstack([heaviest, draw_reference(rng, density, state.best, _BLOCK)])
+        heaviest = draws[np.argpartition(-draws[:, POTENTIAL], _CLIMBS)[:_CLIMBS]]
+        if budget.used > limit:
+            break
+    heaviest = heaviest[heaviest[:, POTENTIAL] > state.log_mean + 1]
+    return len(heaviest) > 0 and _add_modes(rng, density, state, heaviest, state.log_mean, budget)
+
+
+def _add_modes(
+    rng: Generator, density: LogDensity, state: Rounds, draws: Particles, level: float,
+    budget: Budget,
+) -> bool:  # fmt: skip
+    """Climb from draws whose log weights are far above `level`. Returns whether a mode was new."""
     if state.is_on_surrogate:
         return False
-    potentials, found, fitted = draws[:, POTENTIAL], state.found, state.fitted
-    start, level = density.points(draws[[potentials.argmax()], VALUES]), np.median(potentials)
+    found, fitted, start = state.found, state.best, density.points(draws[:, VALUES])
     latents = Latents(density, choose_groups(rng, density, start), np.ones(len(density.bounds)))
     climber = Climber(rng, density, found.prior, budget, latents)
-    modes = climber.modes(climber.summits(start), found.modes)
-    if not (modes := exploration.missed_modes(fitted.reference, float(level), modes)):
+    widths = np.tile(found.prior.spreads / 200, (len(start), 1))
+    modes = climber.modes(climber.summits(start, widths), found.modes)
+    if not (modes := exploration.missed_modes(fitted.reference, level, modes)):
         return False
-    reference = exploration.with_modes(fitted.reference, float(level), modes)
+    reference = exploration.with_modes(fitted.reference, level, modes)
     floor = min(fitted.floor, density.floor(np.vstack([start, modes[0].point])))
     state.fitted = state.best = Fitted(reference, floor, fitted.example)
     state.found = found._replace(modes=found.modes + modes)

@@ -87,6 +87,8 @@ def explore(rng: Generator, paths: Paths, density: LogDensity, budget: Budget) -
         budget.report("searching for modes")
     tempered = None if run is None else density.points(run.particles[:, VALUES])
     modes, doubt = search(climber, scan, starts, summits, tempered)
+    if len(modes) > 1:  # Their search must not take the time that their fit needs.
+        budget.extension = float(np.clip(budget.used - 0.8, 0, 1))
     fitted = _around(rng, density, modes) if modes else None
     if run is None and (density.has_cheap_gradient or width > size):
         fitted = fitted or _anywhere(rng, density, scan)
@@ -119,6 +121,8 @@ def explore(rng: Generator, paths: Paths, density: LogDensity, budget: Budget) -
     floor = start[1] if fitted is None else min(start[1], fitted.floor)
     stages = (run.stages[number] for number in sorted({0, 2 * (len(run.stages) - 1) // 3}))
     broad = tuple(stage.proposal.reference for stage in stages if stage.proposal is not None)
+    if fitted is not None and len(modes) > 1:
+        broad += (fitted.reference.widened(1.5, everywhere=True),)
     is_rough = density.chart is not None and not density.has_own_prior
     return Exploration(
         Fitted(reference, floor, x[0].copy()), scan.prior, modes, efficiency, broad, run.particles,

@@ -76,7 +76,9 @@ def finish(rng: Generator, density: LogDensity, state: Rounds, budget: Budget) -
     # The prior's own draws do better only where the data say very little.
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
     is_poor, has_neck = fitted.efficiency < THRESHOLDS.poor, False
-    tempered = found.population
+    # Tempering that ended in modes of no mass is no witness.
+    is_lost = (found.log_evidence or math.inf) < state.log_mean - THRESHOLDS.out_of_reach
+    tempered = None if is_lost else found.population
     is_missed = tempered is not None and coverage.is_out_of_reach(density, fitted, tempered)
     if density.may_be_centred and not is_poor:
         # The prior's own draws start in the neck, but only few dimensions can be tempered. Where

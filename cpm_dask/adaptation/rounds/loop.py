@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from cpm_dask.adaptation.fitted_path import Fitted, draw_reference
 from cpm_dask.adaptation.rounds import exploration
-from cpm_dask.adaptation.rounds.assessment import assess
+from cpm_dask.adaptation.rounds.assessment import assess, finds_a_needle
 from cpm_dask.adaptation.rounds.final_checks import add_patch, finish
 from cpm_dask.adaptation.rounds.refit import refit
 from cpm_dask.adaptation.rounds.state import MOST_VALUES, Rounds
@@ -100,7 +100,7 @@ def _advance(rng: Generator, density: LogDensity, state: Rounds, budget: Budget)
         draws = draws[resample(rng, weights, 2048)]
     if effective or moved is not None:
         budget.offer(lambda: density.statistics(rng.spawn(1)[0].permutation(draws)[:512, VALUES]))
-    if goes_on:
+    if goes_on or finds_a_needle(rng, density, state, budget):
         return True
     state.posterior_draws, state.draws, state.defensive = draws, [], None
     is_patched = state.surrogate_error is not None and state.best is state.fitted
