@@ -19,6 +19,7 @@ def main():
         graph_peer,
         imported,
         kernels,
+        latents,
         report,
         slow_likelihood,
         suite,
@@ -26,6 +27,7 @@ def main():
     from tests.benchmarks.everyday import race
 
     with_options = [race.everyday, comparison.posteriors, comparison.evidence, imported.pymc]
+    with_options += [latents.traps, latents.compound]
     with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
     on_all_cores = [cluster.start_up, cluster.workers]
     on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]
@@ -37,6 +39,7 @@ def main():
     parser.add_argument("--problems", nargs="+", metavar="NAME", help="of either suite")
     parser.add_argument("--seconds", type=float, default=comparison.FULL_SECONDS, help="a budget")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=20, help="for each of the traps")
     parser.add_argument(
         "--saved", type=report.Saved, default=report.Saved(), metavar="FILE",
         help="keep the peers' figures in this JSON file, and measure only those that it lacks",

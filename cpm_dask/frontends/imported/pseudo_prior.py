@@ -63,8 +63,7 @@ class PseudoPrior(NamedTuple):
         points = np.ascontiguousarray(points)
         total = _log_student(points, self.centre, 1 / self.scales[:size])
         if len(self.bounds):
-            constant = np.log(np.diff(self._turns(), axis=0)).sum()
-            total += _log_rounded_cauchy(points, self.centre, self.scales, size) - constant
+            total += _log_rounded_cauchy(points, self.centre, self.scales, self.bounds)
         return total
 
     def gradient(self, points: Floats) -> Floats:
@@ -95,17 +94,21 @@ def _log_student(points: Floats, centre: Floats, inverse_scales: Floats) -> Floa
 
 
 @compiled
-def _log_rounded_cauchy(points: Floats, centre: Floats, scales: Floats, first: int) -> Floats:
-    values = np.zeros(len(points))
+def _log_rounded_cauchy(points: Floats, centre: Floats, scales: Floats, bounds: Floats) -> Floats:
+    values, first = np.zeros(len(points)), len(centre) - len(bounds)
+    # The terms of the last few values: a column has few.
+    known, terms = np.empty(8), np.empty(8)
     for column in range(first, len(centre)):
-        # The terms of the last few values: a column has few.
-        width, known, terms = 1 / scales[column], np.full(8, np.nan), np.empty(8)
+        width, low, high = 1 / scales[column], bounds[column - first, 0], bounds[column - first, 1]
+        whole = math.atan((high + 0.5 - centre[column]) * width)
+        whole -= math.atan((low - 0.5 - centre[column]) * width)
+        known[:] = np.nan
         for row in range(len(points)):
             value = points[row, column]
             slot = int(min(abs(value), 2.0**52)) % 8
             if known[slot] != value:
                 middle = (value - centre[column]) * width
-                terms[slot] = math.log(math.atan2(width, 1 + middle**2 - width**2 / 4))
+                terms[slot] = math.log(math.atan2(width, 1 + middle**2 - width**2 / 4) / whole)
                 known[slot] = value
             values[row] += terms[slot]
     return values

@@ -55,23 +55,29 @@ def flags(outcomes):
     return ", ".join(f"{code} {count}" for code, count in found.most_common())
 
 
-def traps(options):
+def traps(options, makers=suite.TRAPS, title="The traps"):
     budget = f"a budget of {options.budget:g} s" if options.budget < math.inf else "no budget"
     report.heading(
-        f"The traps, with {budget}", "Trap", "Right", "Flagged", "Wrong", "Largest z if trusted",
-        "Warnings",
+        f"{title}, with {budget}", "Trap", "Right", "Flagged", "Wrong", "Evidence covered",
+        "Largest z if trusted", "Warnings",
     )  # fmt: skip
-    failures = 0
-    names, run = chosen(suite.TRAPS, options), partial(trap_runs, options.seeds, options.budget)
+    failures, trusted = 0, []
+    names, run = chosen(makers, options), partial(trap_runs, options.seeds, options.budget)
     for name, runs in zip(names, in_processes(run, names, options), strict=True):
         right, flagged, wrong = counts([(run.largest_z, not run.trusted) for run in runs])
-        failures += wrong
-        report.row(name, right, flagged, wrong, worst_of(runs), flags(runs))
+        failures, own = failures + wrong, [run.evidence_covered for run in runs if run.trusted]
+        trusted += own
+        report.row(name, right, flagged, wrong, share(own), worst_of(runs), flags(runs))
+    print(f"\nOf all the trusted intervals for the evidence, {share(trusted)} cover.")
     return failures
 
 
+def hard(options):
+    return traps(options, suite.HARD | suite.HARD_IMPORTED, "Modes, labels and latents")
+
+
 def trap_runs(seeds, budget, name):
-    trap = suite.TRAPS[name]()
+    trap = suite.PROBLEMS[name]()
     return [next(runs_of(trap, seed, PAIRS, budget)) for seed in range(seeds)]
 
 
@@ -150,12 +156,12 @@ def starved(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (traps, ample, starved, others)}
+    parts = {part.__name__: part for part in (traps, ample, starved, hard, others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(parts)}; by default not others"
+        "parts", nargs="*", help=f"any of {', '.join(parts)}; by default the first three"
     )
-    parser.add_argument("--problems", nargs="+", choices=suite.TRAPS | TARGETS, metavar="NAME")
+    parser.add_argument("--problems", nargs="+", choices=suite.PROBLEMS | TARGETS, metavar="NAME")
     parser.add_argument("--seconds", type=float, default=20, help="processor time for each row")
     parser.add_argument("--processes", type=int, help="by default one for each core")
     parser.add_argument("--seeds", type=int, default=20, help="for each trap")
@@ -165,6 +171,6 @@ def main():
     if unknown := set(options.parts) - set(parts):
         parser.error(f"There is no part {', '.join(unknown)}.")
     with one_blas_thread():
-        wrong = sum(parts[name](options) for name in options.parts or list(parts)[:-1])
+        wrong = sum(parts[name](options) for name in options.parts or list(parts)[:3])
     if wrong:
         sys.exit(f"\n{wrong} trusted runs were far off.")
