@@ -68,7 +68,15 @@ def with_bridge(
     grown = int(np.clip(factor * particles, _FEWEST_PARTICLES, most))
     if spread * math.sqrt(particles / grown) > THRESHOLDS.hopeless_spread:
         return without, math.nan, math.nan
-    return spec.but(particles=grown), *log_mean(pilot.values)
+    reach = _reach(draws[:, POTENTIAL]) if count == 1 else ()
+    return spec.but(particles=grown, reach=reach), *log_mean(pilot.values)
+
+
+def _reach(potentials: Floats) -> tuple[tuple[float, float], ...]:
+    """`Schedule.reach`. A posterior draw of weight w stands for a chance under q of 1 / w."""
+    chances = np.cumsum(np.exp(np.median(potentials) - np.sort(potentials)[::-1]).clip(0, 1e3))
+    counts = np.unique(np.geomspace(1, len(chances) / 2, 16).astype(int))
+    return tuple((n / len(chances), float(chances[n - 1] / chances[-1])) for n in counts.tolist())
 
 
 def _spread(potentials: Floats) -> float:

@@ -57,12 +57,18 @@ class Schedule:
     needs_mixing: bool = False
     #: Whether the runs take Metropolis steps for want of the user's gradient.
     lacks_gradient: bool = False
+    #: For the heaviest-weighted shares of the warm-up's draws: (share, q's chance of drawing there).
+    reach: tuple[tuple[float, float], ...] = ()
     #: Why these sweeps give no evidence, if they give none.
     no_evidence: str | None = None
     #: The adaptation's reasons for a warning, as (kind, message). `analysis.advice` has the kinds.
     doubts: tuple[tuple[str, str], ...] = ()
     #: What it found that casts no doubt on the estimates.
     notices: tuple[str, ...] = ()
+
+    def unreached_mass(self, draws: float) -> float:
+        """The share of the posterior that so many draws from q would visit under three times."""
+        return max((share for share, chance in self.reach if chance * draws < 3), default=0.0)
 
     def but(self, **changes: Any) -> "Schedule":
         """A copy with some fields changed."""

@@ -105,16 +105,18 @@ def _edges(ordered: Floats, atoms: Floats, is_integer: bool) -> Floats:
 
 
 def _spread_edges(ordered: Floats, count: int) -> Floats:
-    """Edges half way between equal widths and equal counts, which suits peaks and tails alike."""
+    """Edges between equal widths, counts and logits of counts, for peaks and for heavy tails."""
     low, high = np.quantile(ordered, [0.001, 0.999])
     margin = 0.05 * (high - low)
     inner = ordered[(ordered >= low) & (ordered <= high)]
     # Stop short of a bound such as zero, which the draws crowd against.
     low = max(low - margin, low - 4 * (np.quantile(inner, 0.01) - low))
     high = min(high + margin, high + 4 * (high - np.quantile(inner, 0.99)))
-    knots = np.concatenate([[low], np.quantile(inner, np.linspace(0, 1, 25)[1:-1]), [high]])
-    blend = (np.linspace(0, 1, len(knots)) + (knots - low) / ((high - low) or 1.0)) / 2
-    edges: Floats = np.interp(np.linspace(0, 1, count), blend, knots)
+    logits = np.linspace(0, 1, 41)
+    levels = 1 / (1 + np.exp(5.5 * (1 - 2 * logits)))
+    knots = np.concatenate([[low], np.quantile(inner, levels[1:-1]), [high]])
+    blend = levels + logits + (knots - low) / ((high - low) or 1.0)
+    edges: Floats = np.interp(np.linspace(blend[0], blend[-1], count), blend, knots)
     return edges
 
 
