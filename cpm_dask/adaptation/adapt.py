@@ -95,7 +95,12 @@ def tune(model: Target, given: Settings, target_mcse: float | None, executor: Ex
             budget.measure(generator(given.seed, Purpose.ADAPTATION, 1), model)
         while state.candidate is None or not state.candidate.is_accepted:
             state = _next_round(state, model, given, budget)
-            state = state._replace(round=budget.round, calls=budget.calls, price=budget.price, extension=budget.extension)
+            state = state._replace(
+                round=budget.round,
+                calls=budget.calls,
+                price=budget.price,
+                extension=budget.extension,
+            )
             _save(executor, state)
         spec = size_pairs(_with_doubts(state.candidate, state.fit), given, target_mcse, budget)
     return with_room_for_points(spec)

@@ -152,7 +152,9 @@ def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
     is_corrected = schedule is None or (schedule.is_corrected and not sums.totals["gave_up"])
     if value > 0 and not no_evidence:
         # The sweeps' spread knows nothing of mass that only the chains have seen.
-        lacking = schedule.unreached_mass(sums.totals["sweeps"] * schedule.particles) if schedule else 0
+        lacking = (
+            schedule.unreached_mass(sums.totals["sweeps"] * schedule.particles) if schedule else 0
+        )
         evidence = Evidence(sums.log_unit + math.log(value), math.hypot(error / value, lacking))
     notices = (*state.model.get("notices", ()), *(schedule.notices if schedule else ()))
     if heavy := [name for name, code in doubtful.items() if code == "heavy_tail"]:

@@ -143,7 +143,9 @@ def fewest_pairs(statistics: int) -> int:
     """The pairs at which Student's t puts any of so many means 6 mcse off in under 5% of runs."""
     from scipy.special import stdtr
 
-    return next(n for n in itertools.count(FEWEST_PAIRS) if 2 * statistics * stdtr(n - 1, -6.0) < 0.05)
+    return next(
+        n for n in itertools.count(FEWEST_PAIRS) if 2 * statistics * stdtr(n - 1, -6.0) < 0.05
+    )
 
 
 def _error_bars(state: RunState, pairs: int, marks: dict[str, str]) -> Iterator[Finding]:

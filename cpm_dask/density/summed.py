@@ -144,7 +144,16 @@ class Summed(Derived):
                 if not going.any():
                     break
                 levels = np.ascontiguousarray(self.levels(x, k, going))
-                _take(streams, state, going, is_short | (step < _SINGLE_STEPS), is_short, k, levels, stride)
+                _take(
+                    streams,
+                    state,
+                    going,
+                    is_short | (step < _SINGLE_STEPS),
+                    is_short,
+                    k,
+                    levels,
+                    stride,
+                )
                 distance += stride
         top, mass, k, level = state
         return k, (level - top - np.log(mass)).sum(axis=1)

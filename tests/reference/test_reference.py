@@ -93,9 +93,7 @@ def test_a_reference_integrates_to_one_and_its_draws_follow_its_density(count):
         Component(
             linear(2, 1), (conditional(2, [0]), tails([0])), 0.3, counts, np.array([[1.0, -0.5]])
         ),
-        Component(
-            linear(2, 2), (), 0.05, law_of([0.0, 0, 1], 9, 0, 1), np.zeros((1, 2))
-        ),
+        Component(linear(2, 2), (), 0.05, law_of([0.0, 0, 1], 9, 0, 1), np.zeros((1, 2))),
     )
     reference = Reference(np.array([[1.0], [0.7, 0.3]][count - 1]), components[:count])
     axis, step = np.linspace(-7, 7, 241, retstep=True)  # The trapezoid rule in arsinh z.

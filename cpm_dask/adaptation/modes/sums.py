@@ -32,12 +32,17 @@ def choose_sum(climber: Climber, summits: Summits, draws: Floats) -> tuple[Sum, 
     marked[0, group.columns] += (marks := 1.0 + np.arange(len(group.columns)))
     shifts = (density.values(marked)[0] - x[:1])[0]
     places = np.argsort(shifts)[-len(marks) :]
-    if not np.array_equal(x[:, places], points[:, group.columns]) or (shifts[places] != marks).any():
+    if (
+        not np.array_equal(x[:, places], points[:, group.columns])
+        or (shifts[places] != marks).any()
+    ):
         return None  # Their values are not whole numbers.
     summed = Summed(density, Sum(group.columns, places, x[0, places], group.owners))
     drawn = summed.drawn(summed.with_latents(x, summed.latents.values))[0]
     price = summed.calls // len(x) + 1
-    is_affordable = climber.budget.affordable(1.0) > price * _POINTS_AN_ENTRY * (rest + 1) * (rest + 2) / 2
+    is_affordable = (
+        climber.budget.affordable(1.0) > price * _POINTS_AN_ENTRY * (rest + 1) * (rest + 2) / 2
+    )
     if is_affordable and _are_independent(summed, np.vstack([x, drawn, draws[:_TESTED_POINTS]])):
         return summed.latents, price
     return None

@@ -42,7 +42,14 @@ def assess(
     has_outlier = earlier > THRESHOLDS.fair and weights.max() > max(
         0.1 * effective, 100 * weights.mean()
     )
-    if has_outlier and _add_modes(rng, density, state, draws[[weights.argmax()]], float(np.median(draws[:, POTENTIAL])), budget):
+    if has_outlier and _add_modes(
+        rng,
+        density,
+        state,
+        draws[[weights.argmax()]],
+        float(np.median(draws[:, POTENTIAL])),
+        budget,
+    ):
         return True
     if len(history) == 1 and len(state.fitted.reference.components) > 1:
         return True  # The first refit drops needless components.

@@ -3,10 +3,23 @@
 import numpy as np
 import pytest
 
-from cpm_dask.adaptation.modes.search import scan_prior, search
+from cpm_dask.adaptation.modes.climber import Climber
+from cpm_dask.adaptation.modes.latents import Latents
+from cpm_dask.adaptation.modes.scan import scan_prior
+from cpm_dask.adaptation.modes.search import Starts, first_summits, search
 from cpm_dask.budget import Budget, accounting
 from cpm_dask.executor import LocalExecutor
 from tests.benchmarks.suite.shapes import many_modes, modes
+
+
+def searched(model, calls, seed):
+    density, budget = model.density, Budget(LocalExecutor(model), calls)
+    with accounting(budget), np.errstate(all="ignore"):
+        scan = scan_prior(rng := np.random.default_rng(seed), density, budget)
+        starts = Starts(
+            climber := Climber(rng, density, scan.prior, budget, Latents(density)), scan
+        )
+        return scan, *search(climber, scan, starts, first_summits(climber, scan, starts))
 
 
 @pytest.mark.parametrize(
@@ -19,10 +32,7 @@ from tests.benchmarks.suite.shapes import many_modes, modes
 )
 def test_a_narrow_mode_is_found(centres, sds):
     model = modes("narrow", np.ones(len(sds)), centres, sds).model
-    density, effort = model.density, Budget(LocalExecutor(model), 4_000_000)
-    with accounting(effort), np.errstate(all="ignore"):
-        scan = scan_prior(np.random.default_rng(1), density, effort)
-        found, _ = search(density, scan, effort)
+    density, (scan, found, _) = model.density, searched(model, 4_000_000, 1)
     widths = np.square(sds)[:, None]
     nearest = (np.square(scan.x - centres[:, None]).sum(axis=2) / widths).argmin(axis=0)
     assert 0 < (nearest == len(sds) - 1).mean() < 0.005
@@ -34,9 +44,6 @@ def test_a_narrow_mode_is_found(centres, sds):
 @pytest.mark.slow
 def test_a_search_among_many_modes_finds_them_all_or_says_that_it_may_not_have(calls):
     model = many_modes().model
-    density = model.density
     for seed in range(8):
-        with accounting(effort := Budget(LocalExecutor(model), calls)), np.errstate(all="ignore"):
-            scan = scan_prior(np.random.default_rng(seed), density, effort)
-            found, has_more = search(density, scan, effort)
-        assert len(found) == 25 or (has_more and calls < 500_000)
+        _, found, doubt = searched(model, calls, seed)
+        assert len(found) == 25 or (doubt[0] == "modes_unsettled" and calls < 500_000)

@@ -1,6 +1,15 @@
 """Posteriors of ordinary kinds, each with an answer from elsewhere: `PROBLEMS[name]()`."""
 
-from tests.benchmarks.suite import hard_modes, hierarchies, imported_modes, latent_counts, nonlinear, regressions, shapes, traps
+from tests.benchmarks.suite import (
+    hard_modes,
+    hierarchies,
+    imported_modes,
+    latent_counts,
+    nonlinear,
+    regressions,
+    shapes,
+    traps,
+)
 
 
 def _by_name(*makers):
