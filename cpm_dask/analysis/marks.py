@@ -105,7 +105,7 @@ def mark_statistics(
 
 
 def _has_heavy_tail(tails: Average) -> np.typing.NDArray[np.bool_]:
-    """Past a Pareto tail's start, the log excess e is exponential, and E e² / 2 E e is its mean k."""
+    """In a Pareto tail the log excess e is exponential, and E e² / 2 E e is its mean k."""
     (first, second), (error, _) = np.split(tails.mean, 2), np.split(tails.mcse, 2)
     is_seen = first > math.sqrt(_FEWEST_IN_A_TAIL) * error
     return np.asarray(is_seen & (second > 2 * _HEAVIEST_TAIL * first))

@@ -80,7 +80,7 @@ def _log_rests(keys: Floats) -> Floats:
 
 
 class Chart(NamedTuple):
-    """The folds; the turned columns, each with the place of its new seam; and what is summed out."""
+    """The folds; the turned columns, each with its new seam; and what is summed out."""
 
     folds: tuple[Fold, ...] = ()
     turned: Integers = np.empty(0, np.int64)

@@ -2,7 +2,7 @@
 
 For each θ, every latent is drawn from its own conditional law r, which a walk through its values
 gives. Then γ(θ, k) / r(k) is the marginal density of θ. Where they are not independent after all,
-it is still an unbiased estimate of that, as in a pseudo-marginal method (Andrieu and Roberts, 2009).
+it is still unbiased for that, as in a pseudo-marginal method (Andrieu and Roberts, 2009).
 The last digits of θ are the random numbers, so the statistics see the same k as the weight did.
 
 In x the latents keep fixed values, from which each walk starts.
@@ -101,7 +101,7 @@ class Summed(Derived):
         return np.fmax(values, -np.inf)
 
     def levels(self, x: Floats, k: Floats, wanted: Mask) -> Floats:
-        """By row and latent: log γ with that latent alone at k, less a term that k does not change."""
+        """By row and latent: log γ with that latent alone at k, less a term free of k."""
         levels, (_, places, fixed, owners) = np.full(wanted.shape, -np.inf), self.latents
         if owners is not None:
             rows = np.flatnonzero(wanted.any(axis=1))
@@ -144,16 +144,8 @@ class Summed(Derived):
                 if not going.any():
                     break
                 levels = np.ascontiguousarray(self.levels(x, k, going))
-                _take(
-                    streams,
-                    state,
-                    going,
-                    is_short | (step < _SINGLE_STEPS),
-                    is_short,
-                    k,
-                    levels,
-                    stride,
-                )
+                may_seek = is_short | (step < _SINGLE_STEPS)
+                _take(streams, state, going, may_seek, is_short, k, levels, stride)
                 distance += stride
         top, mass, k, level = state
         return k, (level - top - np.log(mass)).sum(axis=1)

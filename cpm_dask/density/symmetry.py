@@ -47,7 +47,8 @@ class Member(NamedTuple):
         x = x.reshape(rows, -1)
         if self.first_label is not None:
             labels = np.clip(x - self.first_label, 0, count - 1).astype(int)
-            return np.take_along_axis(orders.argsort(axis=1), labels, 1) + self.first_label
+            places = np.take_along_axis(orders.argsort(axis=1), labels, 1)
+            return np.asarray(places + self.first_label, float)
         if self.is_share:
             return np.where(orders[:, :1], -x, x)
         return x if self.part.coding is None else self.part.coding.inverse(x)

@@ -112,7 +112,7 @@ class _Block(NamedTuple):
         """For each coordinate, whether the values stay within bounds along it."""
         far = np.full((2, self.transform.free), [[-1000.0], [1000.0]])
         with np.errstate(all="ignore"):
-            is_finite = ~np.isinf(self.transform.forward(far)[0]).any(axis=0)
+            is_finite = np.asarray(~np.isinf(self.transform.forward(far)[0]).any(axis=0))
         is_own = len(is_finite) == self.transform.free
         return self.is_transformed & (is_finite if is_own else is_finite.all())
 

@@ -44,6 +44,7 @@ class Finder(MetaPathFinder, Loader):
             for home in (
                 "density.supports",
                 *(f"{h}.{path}".strip(".") for h in _PACKAGES[package]),
+                "frontends.model.columns",
             ):
                 try:
                     return getattr(import_module(f"cpm_dask.{home}"), _RENAMED.get(name, name))

@@ -68,7 +68,7 @@ class Chains:
             both = np.vstack([points, points])
             both[len(points) :, group.columns] = offers
             before, after = np.split(self.density.factors(self.density.values(both)[0]), 2)
-            return np.fmax((group.owners @ (after - before).T).T, -np.inf)
+            return np.asarray(np.fmax((group.owners @ (after - before).T).T, -np.inf))
         rises, changes = np.zeros(offers.shape), np.argwhere(offers != points[:, group.columns])
         for start in range(0, len(changes), block := max(_BLOCK_VALUES // points.shape[1], 1)):
             rows, members = changes[start : start + block].T

@@ -37,7 +37,7 @@ class DiscreteLaw(tuple[Counts, ...]):
 
     @cached_property
     def _tables(self) -> tuple[Integers, Floats, Floats, Floats]:
-        """Where each law's values begin; those; their frequencies; and a row of its other fields."""
+        """Where each law's values begin; those; their frequencies; and its other fields."""
         starts = np.cumsum([0, *(len(law.values) for law in self)])
         values, frequencies = (np.concatenate([[], *(law[i] for law in self)]) for i in (0, 1))
         return (

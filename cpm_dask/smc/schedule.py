@@ -57,7 +57,7 @@ class Schedule:
     needs_mixing: bool = False
     #: Whether the runs take Metropolis steps for want of the user's gradient.
     lacks_gradient: bool = False
-    #: For the heaviest-weighted shares of the warm-up's draws: (share, q's chance of drawing there).
+    #: For the heaviest shares of the warm-up's draws: (share, q's chance of drawing there).
     reach: tuple[tuple[float, float], ...] = ()
     #: Why these sweeps give no evidence, if they give none.
     no_evidence: str | None = None

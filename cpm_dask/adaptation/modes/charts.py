@@ -61,7 +61,7 @@ def _along(
         moved = np.tile(point, (len(rows), len(z), 1))
         moved[np.arange(len(rows)), :, columns[rows]] = z
         if len(rows):
-            values[rows] = density.log_density(np.vstack(moved), floor).reshape(len(rows), -1)
+            values[rows] = density.log_density(np.concatenate(moved), floor).reshape(len(rows), -1)
     return np.asarray(values - log_expit(z) - log_expit(-z))
 
 
@@ -124,9 +124,7 @@ def _fold(rng: Generator, symmetry: Symmetry, near: Floats) -> Fold:
     def score(weights: Floats) -> float:
         return float(np.log(np.clip(np.nan_to_num(np.divide(*gaps(weights))), 0.01, 10)).sum())
 
-    best = max(
-        [*singles, *mixed], key=score
-    )  # Of equals it takes the first, which is the simplest.
+    best = max([*singles, *mixed], key=score)  # Of equals, the first is the simplest.
     gap, sd = gaps(best)
     best = best * np.minimum(_STEEPEST_WALL / sd, _TALLEST_WALL / gap).max()
     split = np.split(best, np.cumsum([part.shape[2] for part in parts]))

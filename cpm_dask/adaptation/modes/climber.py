@@ -1,6 +1,7 @@
 """From starts to summits, and from summits to distinct modes."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -110,10 +111,8 @@ class Climber:
                 continue
             point, value, widths = (field[first] for field in summits[:3])
             floor = float(self.prior.floor(density.prior(point[None])[1])[0])
-            part = 1.85 if modes else 0.85
-            mode = find_mode(
-                density, point, value, widths, floor, lambda p=part: self._is_spent(began, p)
-            )
+            is_spent = partial(self._is_spent, began, 1.85 if modes else 0.85)
+            mode = find_mode(density, point, value, widths, floor, is_spent)
             if mode is None or any(_is_same(mode, other) for other in modes):
                 failures += 1
                 continue

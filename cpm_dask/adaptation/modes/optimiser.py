@@ -93,7 +93,7 @@ def climb(
         steps *= (trust[active] / np.maximum(np.abs(steps / reach).max(axis=1), 1))[:, None]
         trials = np.tile(points, (len(_STRIDES), 1, 1))
         trials[..., :size] += _STRIDES[:, None, None] * np.nan_to_num(steps)
-        reached = density.log_density(np.vstack(trials), np.tile(floor, len(_STRIDES)))
+        reached = density.log_density(np.concatenate(trials), np.tile(floor, len(_STRIDES)))
         reached = reached.reshape(len(_STRIDES), -1)
         best, columns = reached.argmax(axis=0), np.arange(len(active))
         gains = reached[best, columns] - values

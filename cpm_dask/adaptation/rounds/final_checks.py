@@ -113,10 +113,11 @@ def finish(rng: Generator, density: LogDensity, state: Rounds, budget: Budget) -
 
 def _neck(density: LogDensity, fitted: Fitted) -> tuple[str, str]:
     names = quoted(names_of(density.layout, parents_of(fitted.reference.main.warps)))
-    return "neck", (
-        "The fitted reference cannot reach some of the posterior's mass, as in the neck of a centred "
-        f"hierarchy whose scale may be near zero.{f' The others depend on {names}.' if names else ''}"
+    cause = (
+        "The fitted reference cannot reach some of the posterior's mass, as in the neck of a "
+        "centred hierarchy whose scale may be near zero."
     )
+    return "neck", f"{cause} The others depend on {names}." if names else cause
 
 
 def _atoms_matter(density: LogDensity, fitted: Fitted) -> bool:

@@ -61,8 +61,8 @@ class ImportedModel(Model):
                 name, suspect = rays.check_ridges() or name, rays.suspect
             if suspect is not None:
                 message = (
-                    f'The density does not fall off in "{suspect}" as far as it can be computed, so '
-                    "the posterior may be improper."
+                    f'The density does not fall off in "{suspect}" as far as it can be computed, '
+                    "so the posterior may be improper."
                 )
                 found.append(("improper_posterior", message))
             elif name is not None:

@@ -130,7 +130,7 @@ def assemble(readings: Iterable[Reading]) -> ImportedModel:
     """The first reading that is true to the original. Each has fewer rewrites than the last."""
     with np.errstate(all="ignore"), accounting(budget := Budget.local()):
         for reading in readings:
-            comparison, start, draws = _recentred(reading)
+            density, comparison, start, draws = _recentred(reading)
             filled = np.where(np.isfinite(draws), draws, start)
             if (disagreement := comparison.disagreement(start, filled)) is None:
                 break
@@ -139,8 +139,7 @@ def assemble(readings: Iterable[Reading]) -> ImportedModel:
                 f"The model is not supported: once it is compiled, {disagreement}. Does it draw "
                 "random numbers of its own, or keep a state between calls?"
             )
-        density, coordinates = comparison.density, reading.coordinates
-        description = reading.description
+        coordinates, description = reading.coordinates, reading.description
         _require_no_atom(reading, density, np.where(np.isnan(draws), start, draws))
         if not description.no_evidence and (name := comparison.first_undefined(filled)):
             description = description._replace(
@@ -148,11 +147,8 @@ def assemble(readings: Iterable[Reading]) -> ImportedModel:
                 "such as a negative scale, so that an unknown part of them is cut off."
             )
         coordinates = coordinates._replace(bounded=_bounded(reading, density, start))
-        turned = (
-            None
-            if _symmetries(density, coordinates, start)
-            else rotated(density, coordinates, start)
-        )
+        is_symmetric = bool(_symmetries(density, coordinates, start))
+        turned = None if is_symmetric else rotated(density, coordinates, start)
         if turned is not None:
             draws, start = turned.rotate(filled), turned.rotate(start[None])[0]
         law = fit_pseudo_prior(turned or density, coordinates, start, draws)
@@ -181,10 +177,8 @@ def _symmetries(density: JointDensity, coordinates: Coordinates, start: Floats) 
 def _bounded(reading: Reading, density: JointDensity, start: Floats) -> Integers:
     """The coordinates of the variables whose values come to rest, far out on both sides."""
     coordinates, parameters = reading.coordinates, reading.description.parameters
-    owners, ends = (
-        np.array(coordinates.owners[: coordinates.size]),
-        np.cumsum([v.size for v in parameters]),
-    )
+    owners = np.array(coordinates.owners[: coordinates.size])
+    ends = np.cumsum([variable.size for variable in parameters])
     is_bounded = np.zeros(coordinates.size, bool)
     for variable, end in zip(parameters, ends, strict=True):
         own = np.flatnonzero(owners == variable.name)
@@ -195,11 +189,11 @@ def _bounded(reading: Reading, density: JointDensity, start: Floats) -> Integers
         with suppress(ModelError):
             values = density.values(points)[:, end - variable.size : end]
             is_resting = np.isclose(values[:2], values[2:], rtol=1e-3, atol=1e-3).all(axis=0)
-            is_bounded[own] = is_resting if len(is_resting) == len(own) else is_resting.all()
+            is_bounded[own] = is_resting if is_resting.size == len(own) else is_resting.all()
     return np.flatnonzero(is_bounded)
 
 
-def _recentred(reading: Reading) -> tuple[Comparison, Floats, Floats]:
+def _recentred(reading: Reading) -> tuple[CompiledDensity, Comparison, Floats, Floats]:
     """The density with its hierarchy's coordinates chosen; and the start and the draws in those."""
     density, coordinates, columns = reading.density, reading.coordinates, reading.hierarchy
     rng, start, draws = np.random.default_rng(0), reading.start.copy(), reading.draws.copy()
@@ -218,7 +212,8 @@ def _recentred(reading: Reading) -> tuple[Comparison, Floats, Floats]:
     density = density._replace(centring=centring)
     variables = [*reading.description.parameters, *reading.description.derived]
     to_library = partial(Hierarchy(columns, density.frames).centred, fitted=centring)
-    return Comparison(density, coordinates, variables, reading.original, to_library), start, draws
+    comparison = Comparison(density, coordinates, variables, reading.original, to_library)
+    return density, comparison, start, draws
 
 
 def _require_no_atom(reading: Reading, density: JointDensity, draws: Floats) -> None:

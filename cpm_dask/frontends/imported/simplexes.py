@@ -1,4 +1,4 @@
-"""How the libraries give coordinates to a simplex. Each is a `Coding`, up to a constant Jacobian."""
+"""The libraries' coordinates for a simplex. Each is a `Coding`, up to a constant Jacobian."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ class CentredLogs(NamedTuple):
     length: int
 
     def _ratios(self, z: Floats) -> Floats:
-        """To the logs of the ratios to the last. The matrix is symmetric, so it serves gradients."""
+        """To log ratios to the last. The matrix is symmetric, so it serves gradients too."""
         rows = z.reshape(len(z), -1, self.length - 1)
         return np.asarray(rows + rows.sum(axis=2, keepdims=True)).reshape(z.shape)
 

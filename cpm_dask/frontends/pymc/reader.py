@@ -255,7 +255,7 @@ class _Reader:
         return not families.is_discrete(variable) and any(map(self._varies, spreads))
 
     def _graphs(self, scaled: list[Any], shown: list[Any]) -> tuple[list[Any], Any, Any, Any]:
-        """The inputs of a `Program`, the log density, and `CompiledDensity`'s values and factors."""
+        """A `Program`'s inputs, the log density, and `CompiledDensity`'s values and factors."""
         point = pt.tensor("point", shape=(sum(map(len, self._columns.values())),), dtype="float64")
         recentred = sum(len(self._columns[variable]) for variable in scaled)
         centring = pt.tensor("centring", shape=(2, recentred), dtype="float64")

@@ -26,7 +26,7 @@ def occupancy_truth(y, visits):
 
 
 def occupancy(name="occupancy", sites=150, visits=3, **rates):
-    """As a `Model` with no gradient. Its priors are independent, so z's own is in the likelihood."""
+    """A `Model` with no gradient. Its priors are independent, so z's own is in the likelihood."""
     y = detections(sites, visits, **rates)
     constant = np.log(special.comb(visits, y)).sum() + sites * np.log(2)
 
@@ -92,7 +92,7 @@ def pymc_abundance():
 
 
 def inclusion(name="inclusion", pairs=50):
-    """Spike and slab. The predictors come in correlated pairs, which are orthogonal to each other."""
+    """Spike and slab. The predictors come in correlated pairs, orthogonal to each other."""
     rng, count = np.random.default_rng(pairs), 4 * pairs
     design = np.linalg.qr(rng.standard_normal((count, 2 * pairs)))[0] * 4
     design[:, 1::2] = 0.6 * design[:, ::2] + 0.8 * design[:, 1::2]
