@@ -93,12 +93,9 @@ class Walker:
 
     def offer(self, rng: Generator, position: Position, log_ratio: Floats) -> Mask:
         """Propose positions. `log_ratio` is zero for a proposal that keeps q invariant."""
-        points, log_volume = self.law.reference.from_white(position)
-        if self._white is None:
-            return self._choose(rng, points, self.law.reference.log_parts(points), log_ratio)
-        parts = self._components[0].log_density_from(position.white, log_volume, position.discrete)
-        accepted = self._choose(rng, points, parts[None], log_ratio)
-        np.copyto(self._white, position.white, where=accepted[:, None])
+        accepted = self._choose(rng, *self.law.reference.place(position), log_ratio)
+        if self._white is not None:
+            np.copyto(self._white, position.white, where=accepted[:, None])
         return accepted
 
     def offer_symmetric(self, rng: Generator, points: Floats) -> Mask:

@@ -160,13 +160,12 @@ class Reference(NamedTuple):
         )
 
     def groups(self, labels: Integers) -> Iterator[tuple[Component, Integers | slice]]:
-        """Each component that has points, with their rows."""
+        """Each component that has points, with their rows. The label −1 is none's."""
         if len(self.components) == 1:
             yield self.components[0], slice(None)
             return
-        for number, component in enumerate(self.components):
-            if len(rows := np.flatnonzero(labels == number)):
-                yield component, rows
+        for number in np.unique(labels[labels >= 0]):
+            yield self.components[number], np.flatnonzero(labels == number)
 
     def to_white(self, points: Floats, labels: Integers) -> Position:
         """`Proposal.to_white`."""
@@ -177,9 +176,29 @@ class Reference(NamedTuple):
 
     def from_white(self, position: Position) -> tuple[Floats, Floats]:
         """`Proposal.from_white`."""
-        points, log_volume, _ = self.linearised(position)
-        constants = np.array([component.linear.log_volume for component in self.components])
-        return points, log_volume + constants[position.labels]
+        labels, white, k = position
+        if len(self.components) == 1:
+            return self.components[0].forward(white, k)
+        points, log_volume = np.hstack([white, k]), np.empty(len(white))
+        for component, rows in self.groups(labels):
+            points[rows], log_volume[rows] = component.forward(white[rows], k[rows])
+        return points, log_volume
+
+    def place(self, position: Position) -> tuple[Floats, Floats]:
+        """The points, and their `log_parts`.
+
+        A point's own part comes from its white coordinates. Rounding can lose those on the way
+        back from a very narrow component, whose draws would then be weighed as if it had none.
+        """
+        (labels, white, k), own = position, np.empty(len(position.labels))
+        points, log_volume = self.from_white(position)
+        for component, rows in self.groups(labels):
+            own[rows] = component.log_density_from(white[rows], log_volume[rows], k[rows])
+        if len(self.components) == 1:
+            return points, own[None]
+        parts = self.log_parts(points)
+        parts[labels, np.arange(len(labels))] = own + np.log(self.weights)[labels]
+        return points, parts
 
     def linearised(self, position: Position) -> Linearised:
         """Each point's own component's. The way back may write over the gradient."""
@@ -215,11 +234,8 @@ class Reference(NamedTuple):
             points, log_volume = component.forward(white, k)
             return points, component.log_density_from(white, log_volume, k)
         sizes = rng.multinomial(count, self.weights)
-        points = np.concatenate(
-            [
-                component.forward(*component.sample_white(rng, size))[0]
-                for component, size in zip(self.components, sizes, strict=True)
-                if size
-            ]
-        ).take(rng.permutation(count), axis=0)
-        return points, self.log_density(points)
+        drawn = [c.sample_white(rng, n) for c, n in zip(self.components, sizes, strict=True) if n]
+        white, k = map(np.concatenate, zip(*drawn, strict=True))
+        points, parts = self.place(Position(np.repeat(np.arange(len(sizes)), sizes), white, k))
+        order = rng.permutation(count)
+        return points.take(order, axis=0), log_sum(parts)[order]

@@ -49,6 +49,13 @@ def comb(teeth):
     return cpm.Model(prior, lambda p: 300 * np.cos(2 * np.pi * p["x"]))
 
 
+def test_narrower_priors():
+    brief = {"seed": 1, "particles": 64, "burn_in": 1, "length": 2, "lag": 1}
+    assert "Narrow the priors" in advice(found := find_locally(comb(200), 2, **brief))
+    assert 'modes in "x"' in found.warnings[0].message
+    assert find_locally(comb(12), 12, seed=1).warnings == []
+
+
 def bare(log_density, **options):
     return cpm.from_density(lambda p: log_density(p["x"]), {"x": 1.0}, **options)
 
@@ -93,7 +100,6 @@ def hierarchy(is_centred, groups=30):
 
 
 CHANGES = {
-    "too many modes": (lambda: comb(400), 'in "x".*Narrow the priors', lambda: comb(12)),
     "undefined": (
         lambda: bare(lambda x: -np.sqrt(x) - x),
         "x = -.*Declare the parameter's support",

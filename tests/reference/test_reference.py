@@ -167,3 +167,12 @@ def test_a_fit_recovers_a_shape_that_no_normal_has(law, has_scores):
         references = fit_reference(rng, sample), Component(fit_linear(z, len(z)))
         fitted, plain = ((law.log_density(fresh) - q.log_density(fresh)).mean() for q in references)
     assert fitted < 0.25 < 1 < plain  # Kullback-Leibler divergences.
+
+
+def test_a_component_too_narrow_for_floating_point_gets_no_weight():
+    wide = Component(from_covariance(np.zeros(2), np.eye(2)))
+    needle = Component(from_covariance(np.array([0.1, 0.7]), 1e-60 * np.eye(2)), (tails([0, 1]),))
+    points, log_reference = Reference(np.array([0.8, 0.2]), (wide, needle)).sample(
+        np.random.default_rng(1), 20_000
+    )
+    assert_mean(np.exp(wide.log_density(points) - log_reference), 1)

@@ -42,14 +42,8 @@ def assess(
     has_outlier = earlier > THRESHOLDS.fair and weights.max() > max(
         0.1 * effective, 100 * weights.mean()
     )
-    if has_outlier and _add_modes(
-        rng,
-        density,
-        state,
-        draws[[weights.argmax()]],
-        float(np.median(draws[:, POTENTIAL])),
-        budget,
-    ):
+    level = float(np.median(draws[:, POTENTIAL]))
+    if has_outlier and _add_modes(rng, density, state, draws[[weights.argmax()]], level, budget):
         return True
     if len(history) == 1 and len(state.fitted.reference.components) > 1:
         return True  # The first refit drops needless components.
