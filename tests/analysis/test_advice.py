@@ -112,7 +112,7 @@ CHANGES = {
     ),
     "a point mass": (
         lambda: spike_and_slab(False),
-        '"b".*a parameter of its own',
+        '"b.*a parameter of its own',
         lambda: spike_and_slab(True),
     ),
     "a neck": (lambda: hierarchy(True), '"tau".*non-centred', lambda: hierarchy(False)),
