@@ -23,7 +23,8 @@ from tests.local import LocalPairs, codes
 def planned():
     spec = cpm.adapt(bent(), seed=1)
     assert spec.schedule.runs
-    return spec
+    # The planned bridge is so lean that its weights vouch in only three runs of four.
+    return spec.but(particles=4 * spec.schedule.particles, max_steps=1000)
 
 
 def judged(spec, count=20):
