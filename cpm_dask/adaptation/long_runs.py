@@ -34,7 +34,8 @@ _MEMORIES, _SHORTEST, _LONGEST = 20, 54, 4096
 _MOST_BATCHES, _BLOCK_VALUES = 6, 2**21
 #: One stray chain can spoil a metric. An earlier one that did this much better takes its place.
 _CLEARLY_CHEAPER = 1.5
-#: A pair that needs more sweeps than this to meet gives up its correction.
+#: A pair that needs more sweeps than this to meet gives up its correction. At 12 it has about four
+#: times the variance of another pair, and at 30 it would rule a short run.
 _MOST_SWEEPS = 12
 
 

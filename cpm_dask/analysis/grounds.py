@@ -61,9 +61,8 @@ def find_grounds(
     """For a run with a finished pair. Without long runs, all rests on the weights."""
     weak = list(sampler_warnings(state, schedule, sums, weights))
     if not schedule.runs:
-        weak = [
-            each._replace(cause=each.cause + _least_sure(state, average)) for each in weak[:1]
-        ] + weak[1:]
+        if weak:
+            weak[0] = weak[0]._replace(cause=weak[0].cause + _least_sure(state, average))
         return Grounds(() if weak or schedule.method != "particle" else ("weights",), weak)
     from scipy.special import chdtri, stdtrit
 
@@ -107,9 +106,7 @@ def find_grounds(
             f'The runs do not forget their start in "{worst}" (the largest nested R-hat is '
             f"{r_hat:.3f}), and the weights cannot vouch for that start."
         )
-        found.insert(
-            0, Finding("runs_not_mixed", message, advice.longer_runs(state, failures.max()))
-        )
+        found.append(Finding("runs_not_mixed", message, advice.longer_runs(state, failures.max())))
     return Grounds(holding, found, reason and f"{reason}.", r_hat)
 
 

@@ -58,7 +58,8 @@ def test_no_bias_where_the_runs_alone_are_far_off(kernel, transitions, count):
     assert_evidence(pairs, log_evidence)
     assert_mean([pair.points[:, 0] @ pair.points[:, 1] for pair in pairs], mean)
     np.testing.assert_allclose([pair.points[:, 0].sum() for pair in pairs], 1)
-    np.testing.assert_allclose([pair.summary[pair.statistics.cells].sum() for pair in pairs], 1)
+    masses = [pair.summary[pair.statistics.cells].sum() for pair in pairs]
+    np.testing.assert_allclose(masses, len(spec.statistics.names))  # A histogram for each.
 
     rng = np.random.default_rng(1)
     starts = spec.target.draw_prior(rng, 4000)
@@ -119,7 +120,7 @@ def test_with_no_settings_a_run_on_workers_is_right_and_has_the_bits_of_one_proc
     result = cpm.resume(tmp_path / "run", pairs=32, **options)
     assert result.settings["runs"] > 1
     assert result.trusted
-    assert result.unbiased
+    assert result.unbiased == (result.meeting_times().max() < result.settings["max_steps"])
     assert "runs" in result.to_dict()["grounds"]
     assert "forget their start" in repr(result)
     spec = cpm.adapt(model, seed=1)

@@ -168,6 +168,13 @@ def _log_determinants(matrices: Floats) -> Floats:
     return np.asarray(2 * np.log(diagonals(cholesky(np.ascontiguousarray(matrices)))).sum(axis=1))
 
 
+def _inverses(matrices: Floats) -> Floats:
+    """Through the correlations: with very unequal variances, a plain inverse loses every digit."""
+    sds = np.sqrt(diagonals(matrices))
+    products = sds[:, :, None] * sds[:, None, :]
+    return np.asarray(np.linalg.inv(matrices / products) / products)
+
+
 def _wishart(name: str, prior: Any) -> Marginal:
     """The density is det(X) ** power exp(−tr(rate Y) / 2), where Y is X or else its inverse."""
     size, degrees, is_inverse = prior.dim, prior.df, family_name(prior) == "invwishart"
@@ -189,11 +196,11 @@ def _wishart(name: str, prior: Any) -> Marginal:
         return times_transpose(roots)
 
     def log_density(x: Floats) -> Floats:
-        traces = np.einsum("ij,nij->n", rate, np.linalg.inv(x) if is_inverse else x)
+        traces = np.einsum("ij,nij->n", rate, _inverses(x) if is_inverse else x)
         return np.asarray(constant + power * _log_determinants(x) - traces / 2)
 
     def gradient(x: Floats) -> Floats:
-        inverse = np.linalg.inv(x)
+        inverse = _inverses(x)
         return np.asarray(power * inverse + (inverse @ rate @ inverse if is_inverse else -rate) / 2)
 
     return Marginal(Support("covariance"), sample, Density(log_density, gradient))
