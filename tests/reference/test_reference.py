@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from cpm_dask.reference.discrete import fit_counts
-from cpm_dask.reference.fitting.component import Sample
+from cpm_dask.reference.fitting.component import Sample, fit_on_parents
 from cpm_dask.reference.fitting.mixture import fit_reference
 from cpm_dask.reference.linear import fit_linear, from_covariance
 from cpm_dask.reference.mixture import Component, Reference
@@ -176,3 +176,9 @@ def test_a_component_too_narrow_for_floating_point_gets_no_weight():
         np.random.default_rng(1), 20_000
     )
     assert_mean(np.exp(wide.log_density(points) - log_reference), 1)
+
+
+def test_a_parent_may_have_one_value_in_all_the_points():
+    z = np.random.default_rng(0).standard_normal((200, 3)) * [0, 1, 1]
+    with np.errstate(all="ignore"):
+        assert np.isfinite(fit_on_parents(z, [0], 150).log_density(z)).all()

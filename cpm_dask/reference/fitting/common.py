@@ -31,7 +31,8 @@ def log_density_under(warp: Warp, z: Floats, effective: float) -> float:
 def fit_basis(z: Floats, parents: list[int], effective: float) -> Basis:
     """The constant, then the features by their degree, as many as the sample can bear."""
     u, count = z[:, parents], len(parents)
-    centres, scales = u.mean(axis=0), u.std(axis=0)
+    # A cluster of resampled particles may all share one value of a parent.
+    centres, scales = u.mean(axis=0), np.where(np.ptp(u, axis=0) > 0, u.std(axis=0), 1.0)
     low, high = (np.quantile(u, [0.5 / effective, 1 - 0.5 / effective], axis=0) - centres) / scales
     pairs = list(combinations(range(min(count, _INTERACTING_PARENTS)), 2))
     factors = [(0, 0)]
