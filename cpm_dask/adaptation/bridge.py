@@ -73,10 +73,16 @@ def with_bridge(
 
 
 def _reach(potentials: Floats) -> tuple[tuple[float, float], ...]:
-    """`Schedule.reach`. A posterior draw of weight w stands for a chance under q of 1 / w."""
+    """`Schedule.reach`. A posterior draw of weight w stands for a chance under q of 1 / w.
+
+    A few draws measure a share poorly, and none may fall in it. So each share is its upper limit at
+    one standard error (Gehrels, 1986), and the first is that of no draw at all.
+    """
     chances = np.cumsum(np.exp(np.median(potentials) - np.sort(potentials)[::-1]).clip(0, 1e3))
-    counts = np.unique(np.geomspace(1, len(chances) / 2, 16).astype(int))
-    return tuple((n / len(chances), float(chances[n - 1] / chances[-1])) for n in counts.tolist())
+    counts = np.append(0, np.unique(np.geomspace(1, len(chances) / 2, 16).astype(int)))
+    shares = (counts + 1 + np.sqrt(counts + 0.75)) / len(chances)
+    chances = np.append(0, chances)[counts] / chances[-1]
+    return tuple(zip(shares.tolist(), chances.tolist(), strict=True))
 
 
 def _spread(potentials: Floats) -> float:
