@@ -27,22 +27,34 @@ class Scan(NamedTuple):
     def possible(self) -> tuple[Floats, Floats]:
         """Those at which the data are possible, and their log-likelihoods."""
         rows = self.log_likelihood > -np.inf
-        return self.x[rows], self.log_likelihood[rows]
+        return (
+            (self.x, self.log_likelihood)
+            if rows.all()
+            else (self.x[rows], self.log_likelihood[rows])
+        )
+
+    def most_likely(self, count: int) -> Floats:
+        """So many of the possible ones, with the most likely first."""
+        x, values = self.possible()
+        top = np.argpartition(-values, count)[:count] if count < len(x) else np.arange(len(x))
+        return np.asarray(x[top[np.argsort(-values[top])]])
 
 
 def scan_prior(rng: Generator, density: LogDensity, budget: Budget) -> Scan:
     """As many draws as could find a small basin, if they can be afforded."""
     size, width = density.size, density.size + len(density.bounds)
     wanted = 2**19 if size in (2, 3) else 2**16
+    most = budget.affordable(0.04 if budget.has_few_calls else 0.14)
     if width > THRESHOLDS.few_dimensions:
         wanted = min(max(2**11, 2**19 // width), 2**21 // width)
     elif budget.is_timed:
+        # The clock ends it, for a bare draw can be many times as quick as the planned calls.
         wanted = _MOST_SCANNED // (width + 2)
-    count = max(256, min(wanted, budget.affordable(0.04 if budget.has_few_calls else 0.14)))
-    blocks = []
+        most = most if budget.has_few_calls else wanted
+    count, blocks, limit = max(256, min(wanted, most)), [], budget.used + 0.14
     for start in range(0, count, 2**14):
         blocks.append(density.draw_prior(rng, min(2**14, count - start)))
-        if budget.is_timed and budget.used > 0.2:
+        if budget.is_timed and budget.used > limit:
             break
     particles = np.concatenate(blocks)
     particles = particles[density.is_inside(particles[:, VALUES])]

@@ -2,11 +2,13 @@
 
 Tempering loses a mode that is narrow, because few particles are near it while it is still shallow.
 So climb from draws of the prior: some at random, the most likely, and those that are far more
-likely than a quadratic through the rest predicts. Climb also from the peaks along each coordinate.
+likely than a quadratic through the rest predicts. Climb also from the peaks along each coordinate,
+and with each value of a discrete parameter held, for it may stand for a model of its own.
 The rounds double for as long as they find new modes.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ from cpm_dask.adaptation.rounds.polynomial import EXACT
 from cpm_dask.adaptation.rounds.surrogate import SURROGATE_CALLS, fit_everywhere
 from cpm_dask.budget import Budget, accounting
 from cpm_dask.density.layout import names_of
+from cpm_dask.density.log_density import LogDensity
 from cpm_dask.errors import quoted
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.thresholds import THRESHOLDS
@@ -29,6 +32,7 @@ from cpm_dask.thresholds import THRESHOLDS
 _FEWEST_STARTS, _MOST_STARTS = 8, 256
 #: With more modes than this, random starts do as well as surprising ones.
 _FEW_MODES, _MOST_SURPRISING = 8, 1024
+_QUEUED = 2**14
 
 
 class Search(NamedTuple):
@@ -46,9 +50,9 @@ class Starts:
         count = climber.budget.affordable(0.15 if is_small else 0.05) // climber.calls
         most = _MOST_STARTS if is_small else max(4, 2048 // size)
         self._count = int(np.clip(count, _FEWEST_STARTS if is_small else 2, most))
-        self._x, values = scan.possible()
-        self._queues = [np.arange(len(values)), np.argsort(-values)]
-        self._queues.append(most_surprising(self._x, values))
+        x, values = scan.possible()
+        self._first = x[:_QUEUED], values[:_QUEUED]
+        self._queues = [x[:_QUEUED], scan.most_likely(_QUEUED), x[most_surprising(x, values)]]
         #: The random ones so far.
         self.taken = 0
 
@@ -60,7 +64,15 @@ class Starts:
             first, self._queues[number] = np.split(self._queues[number], [size])
             chosen.append(first)
         self.taken += sizes[0]
-        return np.asarray(self._x[np.unique(np.concatenate(chosen))])
+        return np.unique(np.concatenate(chosen), axis=0)
+
+    def of_each_value(self, density: LogDensity) -> Floats:
+        """Points: the most likely with each value of each discrete parameter, the rarest first."""
+        x, values = self._first
+        points = density.points(density.in_order(x[np.argsort(-values)]))
+        found = [np.unique(k, True, return_counts=True)[1:] for k in points[:, density.size :].T]
+        rows, counts = np.hstack(found)
+        return np.asarray(points[list(dict.fromkeys(rows[np.argsort(counts)]))[: self._count // 2]])
 
 
 def first_summits(climber: Climber, scan: Scan, starts: Starts) -> Summits:
@@ -83,6 +95,9 @@ def search(
     """Go on from the first summits. A mode that holds one of the `tempered` points is no news."""
     density, budget = climber.density, climber.budget
     modes, scanned, is_resolved = weighty(climber.modes(summits, [])), list[Mode](), True
+    if climber.latents.groups and climber.is_small and density.size:
+        held = replace(climber, latents=Latents(density)).summits(starts.of_each_value(density))
+        modes = weighty(modes + climber.modes(climber.summits(held.points, held.widths), modes))
     found = modes[1:]
     while True:
         if len(waiting := [m for m in modes if not any(m is s for s in scanned)]):

@@ -135,8 +135,7 @@ def _first_climbs(
 ) -> tuple[Climber, Scan, Starts, Summits]:
     """Their summits, and all that the search goes on with, on the chart that they call for."""
     scan = with_possible_latents(density, scan)
-    x, values = scan.possible()
-    best = density.points(x[np.argsort(-values)[:16]])
+    best = density.points(scan.most_likely(16))
     latents = Latents(density)
     if len(density.bounds) and len(best):
         spreads = density.points(scan.x[:1024])[:, density.size :].std(axis=0)
@@ -148,7 +147,7 @@ def _first_climbs(
     summits = first_summits(climber, scan, starts)
     if paths(Chart(latents=density.chart and density.chart.latents)) is None:
         return climber, scan, starts, summits
-    if density.chart is None and (found := choose_sum(climber, summits, x)):
+    if density.chart is None and (found := choose_sum(climber, summits, scan.possible()[0])):
         density = charted(density, Chart(latents=found[0]))
         budget.set_price(found[1])
         return _first_climbs(rng, paths, density, scan_prior(rng, density, budget), budget)
@@ -204,8 +203,7 @@ def _around(rng: Generator, density: LogDensity, modes: list[Mode]) -> Fitted:
 def _anywhere(rng: Generator, density: LogDensity, scan: Scan) -> Fitted | None:
     """A start for chains: the middle of the prior if the density is positive there, or a draw."""
     size, widths = density.size, np.minimum(scan.prior.spreads, 1.0) / 2
-    x, values = scan.possible()
-    if not len(best := density.points(x[np.argsort(-values)[:64]])):
+    if not len(best := density.points(scan.most_likely(64))):
         best = density.points(scan.x[:1])
     counts = fit_counts(best[:, size:], len(best) * len(density.bounds) + 1, density.bounds)
     linear = Linear(scan.prior.centre, widths, np.empty((0, size)), np.empty(0))

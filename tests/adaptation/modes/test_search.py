@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import cpm_dask as cpm
 from cpm_dask.adaptation.modes.climber import Climber
 from cpm_dask.adaptation.modes.latents import Latents
 from cpm_dask.adaptation.modes.scan import scan_prior
 from cpm_dask.adaptation.modes.search import Starts, first_summits, search
+from cpm_dask.adaptation.rounds.exploration import explore
 from cpm_dask.budget import Budget, accounting
 from cpm_dask.executor import LocalExecutor
 from tests.benchmarks.suite.shapes import many_modes, modes
@@ -38,6 +41,19 @@ def test_a_narrow_mode_is_found(centres, sds):
     assert 0 < (nearest == len(sds) - 1).mean() < 0.005
     x = density.values(np.array([mode.linear.centre for mode in found]))[0]
     assert (np.abs(x - centres[:, None]).max(axis=2).min(axis=1) < 0.1).all()
+
+
+def test_a_rare_discrete_value_is_climbed_before_it_is_left():
+    """Its needle is too narrow for any draw to hit, and from anywhere else a sweep leaves it."""
+
+    def log_likelihood(p):
+        sds = np.where(p["k"], 1e-5, 1.0)[:, None]
+        return stats.norm.logpdf(p["x"], 1, sds).sum(axis=1) + 6 * p["k"]
+
+    model = cpm.Model({"x": stats.norm(np.zeros(3)), "k": stats.bernoulli(0.002)}, log_likelihood)
+    with accounting(budget := Budget(LocalExecutor(model), 200_000)), np.errstate(all="ignore"):
+        found = explore(np.random.default_rng(0), lambda _: model, model.density, budget)
+    assert sorted(mode.discrete[0] for mode in found.modes) == [0, 1]
 
 
 @pytest.mark.parametrize("calls", [5000, 50_000, 500_000])
