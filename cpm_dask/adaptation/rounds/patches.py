@@ -16,8 +16,8 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.log_weights import resample, weigh
 from cpm_dask.reference.fitting.component import Sample, fit_on_parents
 from cpm_dask.reference.fitting.mixture import fit_reference
-from cpm_dask.reference.mixture import Reference
-from cpm_dask.reference.warps import parents_of
+from cpm_dask.reference.mixture import Component, Reference
+from cpm_dask.reference.warps import Tails, parents_of
 from cpm_dask.target import POTENTIAL
 from cpm_dask.thresholds import THRESHOLDS
 
@@ -34,6 +34,8 @@ _SCORED = 1024
 REACH = 1.4
 #: So many of the largest weights are levelled, or one draw would stand for a whole patch.
 _CAPPED = 12
+#: Of `Tails`. It leaves the bulk nearly as it is, and takes a draw of 4 sd out to 7.
+_TAIL_WEIGHT = 0.5
 
 
 def is_fitted_to_scores(density: LogDensity) -> bool:
@@ -44,14 +46,14 @@ def is_fitted_to_scores(density: LogDensity) -> bool:
 def fit_defensive(
     rng: Generator, density: LogDensity, fitted: Fitted, count: int
 ) -> Reference | None:
-    """The main component with its parents twice as wide; None if it has none.
+    """The main component with its parents twice as wide, or else with heavier tails.
 
     Its warp was fitted to the bulk, and strays from a ridge further out. So it is fitted again,
     to the posterior tilted towards the parents' tails.
     """
     main = Reference(np.ones(1), (fitted.reference.main,))
     if not (parents := parents_of(main.main.warps)):
-        return None
+        return _with_heavier_tails(main.main) if main.main.warps else None
     defensive = main.widened(2.0)
     if density.size > _LARGEST_STRETCHED or len(main.main.counts) or len(parents) == density.size:
         return defensive
@@ -78,6 +80,16 @@ def fit_defensive(
             return refitted if gain > 0 else defensive
         defensive = refitted
     return defensive
+
+
+def _with_heavier_tails(component: Component) -> Reference:
+    """In each coordinate by itself. Student's law seldom takes one of many far out alone."""
+    linear, ones = component.linear, np.ones(component.size)
+    scales, weights = linear.scales / _TAIL_WEIGHT, _TAIL_WEIGHT * ones
+    tails = Tails(np.arange(component.size), linear.centre, scales, 0 * ones, weights)
+    standard = linear._replace(centre=0 * ones, scales=ones)
+    heavier = component._replace(linear=standard, warps=(*component.warps, tails))
+    return Reference(np.ones(1), (heavier,))
 
 
 class Search(NamedTuple):
