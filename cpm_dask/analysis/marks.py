@@ -36,9 +36,11 @@ _LARGEST_SKEWNESS = 0.45
 _AMPLE_DRAWS = 2500
 #: P(|x| > t) ∝ t^(−1/k) has no variance from k = ½ on. A lognormal of sd 1.5 shows this much.
 _HEAVIEST_TAIL = 0.44
-#: A tail must have been entered so many times. If more draws than the second number carry the
-#: variance, then it ends: it was a far mode, or a wide slab.
-_FEWEST_IN_A_TAIL, _ENDED_TAIL = 6, 1000
+#: A tail must have been entered so many times.
+_FEWEST_IN_A_TAIL = 6
+#: It ends, as a far mode or a wide slab does, if so many draws carry the variance, and they are
+#: such a share of all that entered it. In a power's tail that share falls as the draws grow.
+_ENDED_TAIL, _ENDED_SHARE = 1000, 0.01
 #: The chance, for each test, that normal pair estimates earn a mark anywhere in the table.
 _FALSE_ALARMS = 1e-4
 FOR_A_HEAVY_TAIL = "Leave it out, or estimate its logarithm."
@@ -89,7 +91,7 @@ def mark_statistics(
     for code, holds in reversed(found.items()):
         codes |= dict.fromkeys(np.flatnonzero(holds & ~is_minor).tolist(), code)
 
-    is_heavy = _has_heavy_tail(tails) & (events < _ENDED_TAIL) & ~is_rare & (pairs > 1)
+    is_heavy = _has_heavy_tail(tails, events) & ~is_rare & (pairs > 1)
     codes |= dict.fromkeys(np.flatnonzero(is_heavy).tolist(), "heavy_tail")
 
     # Room for three more events makes Student's interval reach the exact Poisson one, at any count.
@@ -104,11 +106,12 @@ def mark_statistics(
     return Marks(dict(sorted(codes.items())), room[:, None] * sides * [-1, 1])
 
 
-def _has_heavy_tail(tails: Average) -> np.typing.NDArray[np.bool_]:
+def _has_heavy_tail(tails: Average, events: Floats) -> np.typing.NDArray[np.bool_]:
     """In a Pareto tail the log excess e is exponential, and E e² / 2 E e is its mean k."""
     (first, second), (error, _) = np.split(tails.mean, 2), np.split(tails.mcse, 2)
     is_seen = first > math.sqrt(_FEWEST_IN_A_TAIL) * error
-    return np.asarray(is_seen & (second > 2 * _HEAVIEST_TAIL * first))
+    has_ended = (events >= _ENDED_TAIL) & (events * error**2 >= _ENDED_SHARE * first**2)
+    return np.asarray(is_seen & ~has_ended & (second > 2 * _HEAVIEST_TAIL * first))
 
 
 def _has_dominant_pair(sums: RunningSums, count: int) -> np.typing.NDArray[np.bool_]:
