@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BUDGET ?= 20s
 BIN := $(VENV)/bin
+# CmdStan is the one that CMDSTAN names, or else one from conda-forge in a folder of its own.
+CONDA ?= $(firstword $(foreach tool,micromamba mamba conda,$(shell command -v $(tool))) conda)
+export CMDSTAN ?= $(CURDIR)/.venv-cmdstan/bin/cmdstan
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal --durations 15
 
 # Packages are installed uncompiled, so Python must keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-extras test-distributions test-lowest lint bench coverage
+.PHONY: demo test test-slow test-extras test-distributions test-lowest lint bench coverage cmdstan
 
 demo: $(VENV)/.has-core
 	@mkdir -p build
@@ -23,7 +26,7 @@ test: $(VENV)/.has-test
 test-slow: $(VENV)/.has-test $(VENV)/.has-test-slow
 	$(PYTEST) -m "slow and not extras"
 
-test-extras: $(VENV)/.has-test $(VENV)/.has-test-extras
+test-extras: $(VENV)/.has-test $(VENV)/.has-test-extras cmdstan
 	$(PYTEST) -m "extras and not exhaustive" $(TESTS)
 
 test-distributions: $(VENV)/.has-test $(VENV)/.has-test-extras
@@ -38,13 +41,17 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench cmdstan
 	@# It asks for an older NumPy than it needs, so it cannot be listed with the other peers.
 	$(BIN)/pip install --quiet --no-deps particles==0.4
 	$(BIN)/python -m tests.benchmarks.bench $(ARGS)
 
 coverage: $(VENV)/.has-core
 	$(BIN)/python -m tests.benchmarks.calibration $(ARGS)
+
+cmdstan:
+	@test -x "$(CMDSTAN)/bin/stanc" || \
+		$(CONDA) create --yes --quiet --prefix "$(CURDIR)/.venv-cmdstan" --channel conda-forge cmdstan
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -30,9 +30,11 @@ __all__ = [
     "check_move",
     "compare",
     "estimate",
+    "from_bambi",
     "from_density",
     "from_numpyro",
     "from_pymc",
+    "from_stan",
     "load",
     "models",
     "plain_smc",
@@ -49,7 +51,7 @@ _HOMES = {
     "coupling.pair_result": "Pair",
     "frontends.distributions.lkj": "LKJ",
     "frontends.from_density": "from_density",
-    "frontends.importers": "from_numpyro from_pymc",
+    "frontends.importers": "from_bambi from_numpyro from_pymc from_stan",
     "frontends.model.model": "Model",
     "frontends.model.priors": "Ordered Prior",
     "models": "models",
@@ -68,7 +70,7 @@ if TYPE_CHECKING:
     from cpm_dask.coupling.pair_result import Pair
     from cpm_dask.frontends.distributions.lkj import LKJ
     from cpm_dask.frontends.from_density import from_density
-    from cpm_dask.frontends.importers import from_numpyro, from_pymc
+    from cpm_dask.frontends.importers import from_bambi, from_numpyro, from_pymc, from_stan
     from cpm_dask.frontends.model.model import Model
     from cpm_dask.frontends.model.priors import Ordered, Prior
     from cpm_dask.result import Result, compare, load

@@ -53,7 +53,8 @@ class Budget:
         self.executor, self.calls, self.round = executor, calls, 0
         #: The calls of an importer's own fits and checks. They are shown, but buy the fit nothing.
         self.checks = 0
-        self.names: Sequence[str] = ()
+        #: The statistics that `offer` shows, with their columns.
+        self.shown: dict[str, int] = {}
         self._budget, self._clock = executor.seconds_left(), Stopwatch()
         self._planned: float = planned_calls
         #: The calls that one point takes. It is more than one where latents are summed out.
@@ -148,10 +149,10 @@ class Budget:
         self.executor.report(self._progress)
 
     def offer(self, statistics: Callable[[], Floats]) -> None:
-        """Show provisional estimates, from draws of the statistics that `names` has."""
-        if self.names:
-            values = statistics()[:, :_MOST_PROVISIONAL]
-            rows = zip(self.names, values.mean(axis=0), values.std(axis=0), strict=False)
+        """Show provisional estimates, from draws of all the statistics."""
+        if self.shown:
+            values = statistics()[:, list(self.shown.values())[:_MOST_PROVISIONAL]]
+            rows = zip(self.shown, values.mean(axis=0), values.std(axis=0), strict=False)
             found = {n: {"mean": float(m), "sd": float(s)} for n, m, s in rows if np.isfinite(s)}
             self._progress = self._progress._replace(provisional=found)
             self.report()

@@ -1,20 +1,21 @@
 """`Result`: the answer of a run, with its diagnostics."""
 
+import numbers
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from importlib import metadata
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from cpm_dask.analysis import comparison
 from cpm_dask.analysis.draws import Draws, ordinary_draws
-from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE, Evidence
+from cpm_dask.analysis.estimates import INTERVAL_NOTE, SUMMARY, Evidence, with_ess
 from cpm_dask.analysis.finished_run import FinishedRun, PairSource
 from cpm_dask.analysis.graph import GraphEstimate
 from cpm_dask.analysis.stored_points import StoredPoints
-from cpm_dask.analysis.warnings import RunWarning
+from cpm_dask.analysis.warnings import RunWarning, verdict_of
 from cpm_dask.errors import InputError, TrustWarning
 from cpm_dask.store.location import Location
 from cpm_dask.store.reader import StoreReader
@@ -25,6 +26,16 @@ if TYPE_CHECKING:
     import xarray as xr
     from bokeh.models import LayoutDOM
     from rich.console import RenderableType
+
+
+def _model_may_come_first(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def call(self: "Result", /, *args: Any, **kwargs: Any) -> Any:
+        if args and not isinstance(args[0], numbers.Number | str | None):
+            return method(self, *args[1:], model=args[0], **kwargs)
+        return method(self, *args, **kwargs)
+
+    return call
 
 
 class Result:
@@ -85,12 +96,12 @@ class Result:
         return self._run.graph()
 
     def summary(self) -> pd.DataFrame:
-        """A row for each statistic: mean, mcse, ci_lower, ci_upper and sd.
+        """A row for each statistic: mean, mcse, ci_lower, ci_upper, sd and ess.
 
         The interval bounds the Monte Carlo error of the posterior mean, at 95%. For the range of
         the parameter itself, see `credible_intervals`.
         """
-        table = self._run.frame(self._estimates.table, list(COLUMNS))
+        table = self._run.summary(self._estimates.table)
         note = " ".join([INTERVAL_NOTE, *self._estimates.notices])
         return self._noted(table, note=note, doubtful=self.doubtful)
 
@@ -131,7 +142,8 @@ class Result:
         note = INTERVAL_NOTE
         if len(points.shares) < self._run.counted:
             note += f" {len(points.shares):,} of the {self._run.counted:,} pairs have draws."
-        table = pd.DataFrame(found.table, pd.Index(found.names, name="statistic"), list(COLUMNS))
+        index = pd.Index(found.names, name="statistic")
+        table = pd.DataFrame(with_ess(found.table), index, list(SUMMARY))
         return _judged(table, doubts, note=note, doubtful=found.doubtful)
 
     def draws(self, n: int | None = None, *, seed: int = 0) -> "xr.Dataset":
@@ -144,23 +156,33 @@ class Result:
 
         return draws_dataset(*self._draws(n, seed))
 
-    def to_arviz(self, n: int | None = None, *, seed: int = 0) -> Any:
-        """`draws` as the posterior group of a DataTree, or for ArviZ 0.x of an InferenceData."""
-        import xarray as xr
+    @_model_may_come_first
+    def to_arviz(self, n: int | None = None, *, model: Any = None, seed: int = 0) -> Any:
+        """`draws` as the posterior group of a DataTree, or for ArviZ 0.x of an InferenceData.
 
+        `to_arviz(model)`, with the run's imported model, also has the pointwise log-likelihood, and
+        the observed and constant data.
+        """
         from cpm_dask.analysis.dataset import draws_dataset
+        from cpm_dask.frontends.imported.observations import inference_data
 
-        posterior = draws_dataset(*self._draws(n, seed), in_chains=True)
-        if any(found.version.startswith("0.") for found in metadata.distributions(name="arviz")):
-            import arviz
+        if model is not None and not hasattr(model, "arviz_groups"):
+            raise InputError(
+                "to_arviz takes the model that from_pymc, from_bambi, from_numpyro or from_stan "
+                f"returned, not {type(model).__name__}."
+            )
+        posterior = draws_dataset(*self._draws(n, seed, depth=5), in_chains=True)
+        groups = {"posterior": posterior}
+        if model is not None:
+            groups = model.arviz_groups(posterior, self._state.model)
+        for group in groups.values():
+            group.attrs |= {key: posterior.attrs[key] for key in ("trusted", "verdict", "warnings")}
+        return inference_data(groups)
 
-            return arviz.InferenceData(posterior=posterior)
-        return xr.DataTree.from_dict({"posterior": posterior})
-
-    def _draws(self, n: int | None, seed: int) -> tuple[StoredPoints, Draws]:
+    def _draws(self, n: int | None, seed: int, depth: int = 4) -> tuple[StoredPoints, Draws]:
         points = StoredPoints(self._run)
         draws = ordinary_draws(points, n, seed)
-        _warn([*self.warnings, *draws.warnings])
+        _warn([*self.warnings, *draws.warnings], depth)
         return points, draws
 
     def predict(self, table: Any, *, level: float = 0.95) -> pd.DataFrame:
@@ -285,17 +307,20 @@ class Result:
 
 def _judged(table: pd.DataFrame, doubts: list[RunWarning], **attrs: Any) -> pd.DataFrame:
     """The table under its verdict. Each doubt is also issued as a warning."""
-    codes = ", ".join(dict.fromkeys(code for code, _ in doubts))
-    words = f"Not trusted: {codes}." if doubts else "Trusted: no warning stands."
     noted = NotedFrame(table)
-    noted.attrs = {"trusted": not doubts, "verdict": words, "warnings": doubts, **attrs}
+    noted.attrs = {
+        "trusted": not doubts,
+        "verdict": verdict_of(doubts),
+        "warnings": doubts,
+        **attrs,
+    }
     _warn(doubts)
     return noted
 
 
-def _warn(doubts: list[RunWarning]) -> None:
+def _warn(doubts: list[RunWarning], depth: int = 4) -> None:
     for code, message in doubts:
-        warnings.warn(f"[{code}] {message}", TrustWarning, stacklevel=4)
+        warnings.warn(f"[{code}] {message}", TrustWarning, stacklevel=depth)
 
 
 def compare(

@@ -5,6 +5,7 @@ import math
 import numbers
 import re
 import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from datetime import timedelta
 from typing import Any, TypedDict
@@ -58,6 +59,7 @@ class Options(TypedDict, total=False):
     adapt_ess: float | None
     adapt_correlation: float | None
     draws_mb: int | None
+    var_names: str | Iterable[str] | None
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,12 @@ class Settings:
     adapt_correlation: float | None = None  # ζ₀
     #: The most megabytes that the pairs' thinned particles take in the store.
     draws_mb: int = DRAWS_MB
+    #: The variables or elements to estimate; or, each after a "~", those to leave out.
+    var_names: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.var_names is not None:  # JSON has a list.
+            object.__setattr__(self, "var_names", tuple(self.var_names))
 
     @classmethod
     def parse(cls, options: Options) -> "Settings":
@@ -132,27 +140,36 @@ class Settings:
 
 @dataclass(frozen=True)
 class Goal:
-    """When a run ends: after `budget` seconds, `pairs` pairs, or enough for `target_mcse`."""
+    """When a run ends: after `budget` seconds, `pairs` pairs, or enough pairs for a precision."""
 
     budget: float | None = None
     pairs: int | None = None
+    #: A precision is one of these two: a standard error, or effective draws, in every row.
     target_mcse: float | None = None
+    ess: float | None = None
 
     @classmethod
-    def parse(cls, budget: object = None, pairs: object = None, mcse: object = None) -> "Goal":
+    def parse(
+        cls, budget: object = None, pairs: object = None, mcse: object = None, ess: object = None
+    ) -> "Goal":
         """Check that exactly one end is given."""
-        if sum(value is not None for value in (budget, pairs, mcse)) != 1:
+        if sum(value is not None for value in (budget, pairs, mcse, ess)) != 1:
             raise InputError(
                 'Say when to stop with exactly one of budget (such as "60s"), pairs (such as '
-                "200) and target_mcse (such as 0.01)."
+                "200), ess (such as 4000) and target_mcse (such as 0.01)."
             )
         if budget is not None:
             return cls(budget=parse_duration(budget))
         if pairs is not None:
             return cls(pairs=whole_number("pairs", pairs, 1, MAX_PAIRS))
-        if not 0 < real_number("target_mcse", mcse) < math.inf:
-            raise InputError(f"target_mcse must be positive and finite, not {mcse!r}.")
-        return cls(target_mcse=real_number("target_mcse", mcse))
+        if ess is not None:
+            return cls(ess=_positive("ess", ess))
+        return cls(target_mcse=_positive("target_mcse", mcse))
+
+    @property
+    def is_precision(self) -> bool:
+        """Whether the pilot must fix the count of pairs."""
+        return self.target_mcse is not None or self.ess is not None
 
 
 _UNITS = {
@@ -206,6 +223,19 @@ def real_number(name: str, value: object) -> float:
     return float(value)
 
 
+def true_or_false(name: str, value: object) -> bool:
+    """`value`, or an error: the text "False" would count as true."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return value
+
+
+def _positive(name: str, value: object) -> float:
+    if not 0 < (number := real_number(name, value)) < math.inf:
+        raise InputError(f"{name} must be positive and finite, not {value!r}.")
+    return number
+
+
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
     """`value` if it is among the choices, or an error that lists them."""
     if not isinstance(value, str) or value not in choices:
@@ -214,6 +244,11 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
 
 
 def _checked(name: str, value: object) -> object:
+    if name == "var_names":
+        names = (value,) if isinstance(value, str) or not isinstance(value, Iterable) else (*value,)
+        if not names or not all(isinstance(each, str) for each in names):
+            raise InputError(f'var_names must be names, like ["mu", "tau"], not {value!r}.')
+        return names
     if name in _WHOLE_RANGES:
         return whole_number(name, value, *_WHOLE_RANGES[name])
     if name in _SHARES:

@@ -16,13 +16,14 @@ from numpy.random import Generator
 
 from cpm_dask.errors import InputError
 from cpm_dask.numerics.arrays import Floats, Integers
+from cpm_dask.selection import chosen_columns
 from cpm_dask.settings import Options, Settings
 
 Particles = Floats
 
 POTENTIAL = 0
 #: Any other setting asks for sweeps.
-_OF_ANY_METHOD = ("seed", "burn_in", "length", "lag", "max_steps", "draws_mb")
+_OF_ANY_METHOD = ("seed", "burn_in", "length", "lag", "max_steps", "draws_mb", "var_names")
 _SECONDS_WITHOUT_A_BUDGET = 900.0
 
 
@@ -220,6 +221,7 @@ def choose_method(model: Target, options: Options, seconds: float | None) -> tup
 def require_settings_fit(model: Target, given: Settings) -> None:
     """Refuse settings that this model has no use for."""
     target_for_method(model, given.method)
+    chosen_columns(model.names, given.var_names)
     if given.reference == "fitted" and not model.fits_reference:
         raise InputError(
             'This model has no fitted reference. Leave reference out, or give "prior".'
@@ -229,8 +231,10 @@ def require_settings_fit(model: Target, given: Settings) -> None:
 def require_target(model: object) -> Target:
     """`model`, if it is one and passes its own checks."""
     if not isinstance(model, Target):
-        if type(model).__module__.startswith("pymc."):
-            raise InputError("Pass cpm_dask.from_pymc(model), and not the PyMC model itself.")
+        if library := {"pymc": "PyMC", "bambi": "bambi"}.get(type(model).__module__.split(".")[0]):
+            raise InputError(
+                f"Pass cpm_dask.from_{library.lower()}(model), and not the {library} model itself."
+            )
         raise InputError(
             f"Expected a cpm_dask.Model or one of cpm_dask.models, not {type(model).__name__}."
         )

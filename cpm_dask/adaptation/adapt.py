@@ -33,7 +33,8 @@ from cpm_dask.errors import ModelError
 from cpm_dask.executor import Executor, LocalExecutor
 from cpm_dask.numerics.blas_threads import one_blas_thread
 from cpm_dask.numerics.seeds import Purpose, generator
-from cpm_dask.settings import Options, Settings
+from cpm_dask.selection import chosen_columns
+from cpm_dask.settings import Goal, Options, Settings
 from cpm_dask.smc.spec import Spec
 from cpm_dask.target import (
     ReferenceFit,
@@ -75,16 +76,17 @@ def adapt(model: Target, **settings: Unpack[Options]) -> Spec:
     target = require_target(model)
     given, _ = choose_method(target, settings, None)
     with one_blas_thread():
-        return tune(target, given, None, LocalExecutor(target))
+        return tune(target, given, Goal(), LocalExecutor(target))
 
 
-def tune(model: Target, given: Settings, target_mcse: float | None, executor: Executor) -> Spec:
+def tune(model: Target, given: Settings, goal: Goal, executor: Executor) -> Spec:
     """The frozen spec, going on from the executor's checkpoint if it has one."""
     require_settings_fit(model, given)
     state = _restore(executor, model)
     budget = Budget(executor, model.defaults().adapt_calls, state.calls)
     budget.round, budget.checks = state.round, model.defaults().import_calls
-    budget.names, budget.price = model.names, state.price
+    budget.shown = {model.names[i]: i for i in chosen_columns(model.names, given.var_names)}
+    budget.price = state.price
     budget.extension = 0.0 if budget.is_timed else state.extension
     with accounting(budget):
         budget.report("adapting")
@@ -102,7 +104,7 @@ def tune(model: Target, given: Settings, target_mcse: float | None, executor: Ex
                 extension=budget.extension,
             )
             _save(executor, state)
-        spec = size_pairs(_with_doubts(state.candidate, state.fit), given, target_mcse, budget)
+        spec = size_pairs(_with_doubts(state.candidate, state.fit), given, goal, budget)
     return with_room_for_points(spec)
 
 

@@ -165,7 +165,9 @@ def first_spec(
         start=run.start,
         proposals=tuple(stage.proposal for stage in run.stages),
         posterior_draws=run.particles[rng.permutation(len(run.particles))[:_POSTERIOR_DRAWS]],
-        statistics=fit_statistics(tuple(target.names), target.statistics(run.particles)),
+        statistics=fit_statistics(
+            tuple(target.names), target.statistics(run.particles), settings.var_names
+        ),
         schedule=schedule.but(pair_seconds=2 * schedule.moves_per_step * run.seconds_per_move),
     )
 

@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from cpm_dask.analysis.draws import DRAWS_NOTE, Draws
-from cpm_dask.analysis.estimates import COLUMNS, INTERVAL_NOTE
+from cpm_dask.analysis.estimates import INTERVAL_NOTE, SUMMARY, with_ess
 from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.analysis.records import FIELDS
 from cpm_dask.analysis.stored_points import StoredPoints
+from cpm_dask.analysis.warnings import verdict_of
 from cpm_dask.errors import InputError
 
 
@@ -37,7 +38,9 @@ def to_dataset(run: FinishedRun) -> xr.Dataset:
             "versions": json.dumps(state.versions),
         },
     )
-    for (name, description), values in zip(COLUMNS.items(), estimates.table.T, strict=True):
+    for (name, description), values in zip(
+        SUMMARY.items(), with_ess(estimates.table).T, strict=True
+    ):
         dataset[name] = ("statistic", values.copy(), {"description": description})
     dataset["estimate"] = (
         ("pair", "statistic"),
@@ -80,6 +83,7 @@ def draws_dataset(points: StoredPoints, draws: Draws, *, in_chains: bool = False
             "note": DRAWS_NOTE,
             "inference_library": "cpm_dask",
             "trusted": int(not warnings),
+            "verdict": verdict_of(warnings),
             "unbiased": 0,
             "distinct": draws.distinct,
             "warnings": json.dumps([warning._asdict() for warning in warnings]),

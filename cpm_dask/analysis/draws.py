@@ -116,6 +116,7 @@ def _after_cancelling(rng: Generator, positive: Floats, negative: Floats) -> Mas
     kept = np.ones(len(positive), bool)
     if not len(negative):
         return kept
+    positive, negative = (np.nan_to_num(side, posinf=0, neginf=0) for side in (positive, negative))
     centre, spread = positive.mean(axis=0), positive.std(axis=0)
     scale = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
     parts = math.ceil(len(positive) / _NEIGHBOURS)

@@ -23,6 +23,7 @@ COLUMNS = {
     "ci_upper": "upper 95% bound on the Monte Carlo error of the mean; not a credible interval",
     "sd": "the posterior standard deviation: consistent, not unbiased",
 }
+SUMMARY = COLUMNS | {"ess": "the independent draws that would give as small an mcse"}
 INTERVAL_NOTE = (
     "ci_lower and ci_upper bound the Monte Carlo error of each posterior mean, at 95%. They are "
     "not a credible interval: sd gives the posterior's own spread."
@@ -76,12 +77,12 @@ class Estimates(NamedTuple):
 
     def to_json(self, most: int | None = None) -> dict[str, Any]:
         """The JSON object, with at most `most` estimates. What is not finite is null."""
-        rows = zip(self.names, self.table[:most].tolist(), strict=False)
+        rows = zip(self.names, with_ess(self.table[:most]).tolist(), strict=False)
         shown, given = ("draws", "ess", "largest_share", "tail_index"), self.provisional
         return {
             "trusted": self.trusted,
             "estimates": {
-                name: _finite(dict(zip(COLUMNS, row, strict=True))) for name, row in rows
+                name: _finite(dict(zip(SUMMARY, row, strict=True))) for name, row in rows
             },
             "log_evidence": _finite(self.log_evidence._asdict()),
             **({"no_evidence": self.no_evidence} if self.no_evidence else {}),
@@ -108,6 +109,26 @@ def interval_table(average: Average, sd: Floats) -> Floats:
     """The `COLUMNS`."""
     mean, margin = average.mean, average.margin
     return np.column_stack([mean, average.mcse, mean - margin, mean + margin, sd])
+
+
+def with_ess(table: Floats) -> Floats:
+    """The `SUMMARY`, from the `COLUMNS`. A row with no interval, or no variation, has no ess."""
+    _, mcse, lower, _, sd = table.T
+    with np.errstate(all="ignore"):
+        ess = np.where(np.isfinite(lower) & (mcse > 0) & (sd > 0), (sd / mcse) ** 2, np.nan)
+    return np.column_stack([table, ess])
+
+
+def _short_of_the_goal(state: RunState, names: tuple[str, ...], table: Floats) -> tuple[str, ...]:
+    """A notice, if the pairs that the pilot planned fell short of `ess`."""
+    ess, pairs = np.nan_to_num(with_ess(table)[:, -1], nan=np.inf), state.roster.finished
+    if not (state.goal.ess and state.phase == "finished" and (ess < state.goal.ess).any()):
+        return ()
+    return (
+        f'"{names[ess.argmin()]}" has {ess.min():,.0f} effective draws, of the '
+        f"{state.goal.ess:,.0f} that were asked for. Resume the run with "
+        f"pairs={math.ceil(1.5 * pairs * state.goal.ess / ess.min())}.",
+    )
 
 
 def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
@@ -159,6 +180,7 @@ def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
     notices = (*state.model.get("notices", ()), *(schedule.notices if schedule else ()))
     if heavy := [name for name, code in doubtful.items() if code == "heavy_tail"]:
         notices += (f"The mean of {quoted(heavy)} has no interval: {MARKS['heavy_tail']}.",)
+    notices += _short_of_the_goal(state, names, table)
     return Estimates(
         names=names,
         table=table,

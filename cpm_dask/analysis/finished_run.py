@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpm_dask.analysis import chains, marginals
-from cpm_dask.analysis.estimates import COLUMNS, Estimates, interval_table
+from cpm_dask.analysis.estimates import COLUMNS, SUMMARY, Estimates, interval_table, with_ess
 from cpm_dask.analysis.graph import GraphEstimate
 from cpm_dask.analysis.lane_rule import BLOCK, Average, LaneMeans
 from cpm_dask.analysis.live import Span
@@ -86,10 +86,20 @@ class FinishedRun:
             table, pd.Index(self.estimates.names, name="statistic"), columns, copy=True
         )
 
+    def summary(self, table: Floats) -> pd.DataFrame:
+        """A table of the `COLUMNS`, with the effective draws."""
+        return self.frame(with_ess(table), list(SUMMARY))
+
+    def require_whole(self, what: str) -> None:
+        """Refuse a run in which `var_names` left some statistic out."""
+        if self.sampled()[0].whole is not None:
+            raise InputError(f"{what} need every statistic. Run it again without var_names.")
+
     def graph(self) -> GraphEstimate:
         """`Result.graph`."""
         if "nodes" not in self.state.model or not self.estimates.names:
             raise InputError("Only a GaussianGraph run with a finished pair has a graph.")
+        self.require_whole("A graph's estimates")
         summary = self.frame(self.estimates.table, list(COLUMNS))
         return GraphEstimate(summary, self.state.model["nodes"])
 
@@ -210,7 +220,7 @@ class FinishedRun:
         for index, row in zip(values.index, values.to_numpy(), strict=True):
             means.add(self.strata[index], row)
         table = interval_table(means.average(self.weights), self.estimates.table[:, -1])
-        return self.frame(table, list(COLUMNS))
+        return self.summary(table)
 
     def variance_time(self, name: str, most: int | None) -> pd.DataFrame:
         """`Result.variance_time`."""

@@ -132,7 +132,7 @@ def _divergences(
     rate = (total - 1) / transitions  # One alone may be chance.
     if rate > min(_NOTICEABLE, _DIVERGENCES_A_STANDARD_ERROR / math.sqrt(effective)):
         column, (_, value) = max(sums.divergent.items(), key=lambda entry: entry[1][0])
-        name = state.statistics.names[column]
+        name = state.statistics.drawn.names[column]
         yield Finding(
             "divergences",
             f'{total:,.0f} of {transitions:,} transitions diverged, mostly where "{name}" is near '

@@ -51,6 +51,7 @@ def predict(run: FinishedRun, table: Any, level: float) -> tuple[pd.DataFrame, l
     """`Result.predict`, and the warnings that the run does not have itself."""
     model = run.state.model
     frame = _new_rows(table, inputs_of(model))
+    run.require_whole("Predictions")
     if not 0 < real_number("level", level) < 1:
         raise InputError(f"level must lie strictly between 0 and 1, not {level}.")
     design = as_table(with_indicators(frame, model.get("categories", {}))).values

@@ -41,6 +41,11 @@ class RunState:
         return self.phase in ENDINGS
 
     @property
+    def has_graph(self) -> bool:
+        """Whether it estimates every edge of a graph."""
+        return "nodes" in self.model and not (self.statistics and self.statistics.whole)
+
+    @property
     def settings(self) -> dict[str, Any]:
         """Every setting as it was used; before tuning ends, as it was given."""
         return self.schedule.settings if self.schedule else asdict(self.requested)

@@ -29,7 +29,7 @@ class StoredPoints:
 
     def __init__(self, run: FinishedRun) -> None:
         self.run = run
-        self.statistics, self.schedule = run.sampled()
+        self.statistics, self.schedule = run.sampled()[0].drawn, run.sampled()[1]
         if not self.schedule.points:
             raise InputError(_why_none(run))
         self.variables = Variables.of(run.state.model, self.statistics.names)

@@ -156,7 +156,7 @@ def _error_bars(state: RunState, pairs: int, marks: dict[str, str]) -> Iterator[
             advice.more_pairs(state, pairs, fewest),
         )
     count = sum(map(math.prod, state.model.get("parameters", {}).values()))
-    parameters = set(state.statistics.names[:count] if state.statistics else ())
+    parameters = set(state.statistics.drawn.names[:count] if state.statistics else ())
     for code, meaning in MARKS.items():
         marked = (name for name, mark in marks.items() if mark == code)
         if names := [f'"{n}"' for n in marked if not is_quiet(code, is_parameter=n in parameters)]:
@@ -168,3 +168,9 @@ def _error_bars(state: RunState, pairs: int, marks: dict[str, str]) -> Iterator[
             elif code == "heavy_tail":
                 remedy = FOR_A_HEAVY_TAIL
             yield Finding(code, f"The estimate of {shown} is not to be trusted: {meaning}.", remedy)
+
+
+def verdict_of(warnings: list[RunWarning]) -> str:
+    """In a sentence."""
+    codes = ", ".join(dict.fromkeys(code for code, _ in warnings))
+    return f"Not trusted: {codes}." if warnings else "Trusted: no warning stands."

@@ -8,7 +8,7 @@ from cpm_dask.cli.control import cancel, status
 from cpm_dask.cli.ggm import ggm
 from cpm_dask.cli.horseshoe import horseshoe
 from cpm_dask.cli.mixture import mixture
-from cpm_dask.cli.own_model import own_model
+from cpm_dask.cli.own_model import own_model, stan_model
 from cpm_dask.cli.predict import predict
 from cpm_dask.cli.results import compare, report, summary
 from cpm_dask.cli.running import WHOLE_PROCESS, resume
@@ -30,11 +30,13 @@ class _Program(click.Group):
 
 
 class _Models(click.Group):
-    """Takes FILE.py:NAME wherever it takes the name of a built-in model."""
+    """Takes FILE.py:NAME or FILE.stan wherever it takes the name of a built-in model."""
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name.endswith(".py") or ".py:" in cmd_name:
             return own_model(cmd_name)
+        if cmd_name.endswith(".stan"):
+            return stan_model(cmd_name)
         return super().get_command(ctx, cmd_name)
 
 
@@ -48,7 +50,7 @@ def main() -> None:
 
 @main.group(cls=_Models, commands=[mixture, horseshoe, ggm], subcommand_metavar="MODEL [ARGS]...")
 def run() -> None:
-    """Fit a model: one of those below, or your own as path/to/file.py:NAME.
+    """Fit a model: one of those below, or your own as path/to/file.py:NAME or path/to/file.stan.
 
     See `cpm-dask run MODEL --help` for the budget, the store, the cluster and the settings.
     """

@@ -1,6 +1,7 @@
 """The flags that several commands share."""
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -34,6 +35,12 @@ def _storage_options(context: click.Context, option: click.Parameter, text: str 
     if not isinstance(value, dict):  # The text may hold a credential, so it is not repeated.
         raise click.BadParameter('give a JSON object, such as {"endpoint_url": "https://..."}.')
     return value
+
+
+def _var_names(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """A comma between an element's brackets is part of its name."""
+    names = (name.strip() for text in texts for name in re.split(r",(?![^\[]*\])", text))
+    return list(names) or None
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -70,8 +77,16 @@ run_options = _together(
 new_run_options = _together(
     click.option("--store", metavar="PATH_OR_URL", help="A new zarr store. Default: NAME.zarr."),
     click.option("--name", help="The run's name. Default: made up."),
+    click.option("--ess", type=float, help="Run enough pairs for so many effective draws."),
     click.option("--target-mcse", type=float, help="Run enough pairs for this standard error."),
     run_options,
+    click.option(
+        "--var-names",
+        metavar="NAME,NAME",
+        multiple=True,
+        callback=_var_names,
+        help="Estimate, judge and list only these; or all but ~NAME. The draws stay whole.",
+    ),
     click.option("--seed", type=int, help="Default: drawn, and stored."),
     click.option(
         "--method",

@@ -1,4 +1,4 @@
-"""`cpm-dask run path/to/file.py:NAME`."""
+"""`cpm-dask run path/to/file.py:NAME`, and `cpm-dask run path/to/model.stan`."""
 
 import contextlib
 import importlib.util
@@ -9,27 +9,48 @@ from typing import Any
 
 import click
 
+import cpm_dask
 from cpm_dask.cli.options import new_run_options
-from cpm_dask.cli.running import run_model
+from cpm_dask.cli.running import require_goal, run_model
 from cpm_dask.errors import CpmError, InputError, ModelError
+
+_normalised_option = click.option(
+    "--normalised", is_flag=True, help="The density has all its constants: give the evidence."
+)
 
 
 def own_model(reference: str) -> click.Command:
     """The command that fits the model at FILE.py:NAME; NAME is `model` if it is left out."""
 
     @click.command(name=reference)
+    @_normalised_option
     @new_run_options
-    def command(**options: Any) -> None:
-        """Fit the model that this Python file defines. It may be a PyMC model."""
+    def command(normalised: bool, **options: Any) -> None:
+        """Fit the model that this Python file defines. It may be a PyMC or a bambi model."""
         path, name = (reference, "model") if reference.endswith(".py") else reference.rsplit(":", 1)
         # Whatever the model prints must not end up in the JSON on standard output.
         with contextlib.redirect_stdout(sys.stderr):
             model = _load(Path(path), name)
-            if _is_pymc_model(model):
-                from cpm_dask import from_pymc
-
-                model = from_pymc(model)
+            if library := _library_of(model):
+                model = getattr(cpm_dask, f"from_{library}")(model, normalised=normalised)
+            elif normalised:
+                raise InputError("--normalised is for a Stan, PyMC or bambi model as it is.")
         run_model(model, options)
+
+    return command
+
+
+def stan_model(path: str) -> click.Command:
+    """The command that fits the Stan program in this file."""
+
+    @click.command(name=path)
+    @click.option("--data", metavar="FILE.json", help="The program's data.")
+    @_normalised_option
+    @new_run_options
+    def command(data: str | None, normalised: bool, **options: Any) -> None:
+        """Fit this Stan program. It needs CmdStan."""
+        require_goal(options)  # Before the compiler takes its time.
+        run_model(cpm_dask.from_stan(Path(path), data, normalised=normalised), options)
 
     return command
 
@@ -56,8 +77,9 @@ def _load(path: Path, name: str) -> Any:
 
 
 def _is_model(value: object) -> bool:
-    return hasattr(type(value), "draw_prior") or _is_pymc_model(value)
+    return hasattr(type(value), "draw_prior") or _library_of(value) is not None
 
 
-def _is_pymc_model(value: object) -> bool:
-    return "pymc" in sys.modules and isinstance(value, sys.modules["pymc"].Model)
+def _library_of(value: object) -> str | None:
+    loaded = (name for name in ("pymc", "bambi") if name in sys.modules)
+    return next((name for name in loaded if isinstance(value, sys.modules[name].Model)), None)

@@ -24,12 +24,17 @@ INTERRUPTED = 130
 WHOLE_PROCESS = "whole process"
 
 
+def require_goal(options: dict[str, Any]) -> None:
+    """Refuse flags that do not say when to stop."""
+    if sum(options[name] is not None for name in ("budget", "pairs", "ess", "target_mcse")) != 1:
+        raise InputError(
+            "Say when to stop with one of --budget 90s, --pairs 200, --ess 4000 and --target-mcse."
+        )
+
+
 def run_model(model: Any, options: dict[str, Any]) -> None:
     """Fit a model, with the flags of `new_run_options`."""
-    if sum(options[name] is not None for name in ("budget", "pairs", "target_mcse")) != 1:
-        raise InputError(
-            "Say when to stop with one of --budget 90s, --pairs 200 and --target-mcse."
-        )
+    require_goal(options)
     if options["store"] is None and options["scheduler"] is None:
         options["name"] = options["name"] or f"{model.describe()['kind']}-{secrets.token_hex(3)}"
         options["store"] = f"{options['name']}.zarr"

@@ -163,7 +163,7 @@ class ParticleKernel(CoupledKernel):
         if thinning is None:
             summaries = summarise(rng, spec, particles, weights)
             return summaries, [Points(NO_POINTS.values) for _ in weights]
-        picks = Picks(thinning, len(weights), self._picks, len(spec.statistics.names))
+        picks = Picks(thinning, len(weights), self._picks, len(spec.statistics.drawn.names))
         summaries = summarise(rng, spec, particles, weights, picks)
         if not weights.all():  # For a sweep with Z = 0, any fixed point will do.
             picks.values[~weights.any(axis=1)] = self._fixed_point

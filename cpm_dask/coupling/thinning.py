@@ -148,7 +148,7 @@ def picks_from_a_state(spec: Spec, count: int) -> int:
 
 def with_room_for_points(spec: Spec) -> Spec:
     """Share `draws_mb` among the first pairs. The run's goal has no say, so it can be resumed."""
-    room, each = int(spec.schedule.draws_mb * 1e6), 8 * (1 + len(spec.statistics.names))
+    room, each = int(spec.schedule.draws_mb * 1e6), 8 * (1 + len(spec.statistics.drawn.names))
 
     def points_for(pairs: int) -> int:
         return int(room // pairs // _BLOCK_BYTES * _BLOCK_BYTES / _CHUNK_GROWTH / each)

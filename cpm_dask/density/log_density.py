@@ -66,6 +66,8 @@ class LogDensity(ABC):
     logits: Integers = np.empty(0, np.int64)
     #: The `Chart` of its points, if it has one.
     chart: Any = None
+    #: Values x from which the user would have the search for modes climb.
+    hints: tuple[Floats, ...] = ()
     #: `Defaults.import_calls`.
     import_calls = 0
     #: Where the adaptation keeps every evaluation of a costly likelihood.

@@ -67,6 +67,8 @@ class Description(NamedTuple):
     no_evidence: str | None = None
     #: The derived variables that were too large to estimate.
     left_out: Sequence[str] = ()
+    #: A number that changes with an imported model's density or its data.
+    signature: float | None = None
 
     def names(self) -> tuple[str, ...]:
         """One for each element: "beta[age]" along an axis with distinct labels, else "beta[0]"."""
@@ -124,6 +126,7 @@ class Description(NamedTuple):
             "no_evidence": self.no_evidence,
             **self.entries,
             "left_out": list(self.left_out),
+            "signature": self.signature,
         }
         return {
             "kind": "model",

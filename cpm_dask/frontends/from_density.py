@@ -27,9 +27,13 @@ from cpm_dask.frontends.imported.pseudo_prior import fit_pseudo_prior
 from cpm_dask.frontends.model import checks
 from cpm_dask.frontends.model.model import Model
 from cpm_dask.numerics.arrays import Floats, Mask
+from cpm_dask.settings import true_or_false
 
 _CHECKED_DRAWS = 7
-_NO_EVIDENCE = "from_density has one log density, and cannot tell its prior or its constant."
+_NO_EVIDENCE = (
+    "from_density has one log density, and cannot tell its prior or its constant. If it has all "
+    "its constants, pass normalised=True."
+)
 
 
 def from_density(
@@ -39,8 +43,10 @@ def from_density(
     support: Mapping[str, str | tuple[ArrayLike, ArrayLike]] | None = None,
     statistics: Mapping[str, Callable[[Parameters], ArrayLike]] | None = None,
     vectorized: bool = True,
+    *,
+    normalised: bool = False,
 ) -> Model:
-    """A model from the log of a posterior density. It has no evidence.
+    """A model from the log of a posterior density.
 
     Functions are given a dict of arrays, each with n draws on its first axis.
 
@@ -52,7 +58,10 @@ def from_density(
         support: For each constrained parameter, its bounds or a word, as in `Prior`.
         statistics: Further functions of the draws, each to an array of shape (n, ...).
         vectorized: False if the functions take one draw at a time.
+        normalised: True if the density is prior × likelihood with all their constants. Only then
+            is its integral reported, as the evidence.
     """
+    no_evidence = None if true_or_false("normalised", normalised) else _NO_EVIDENCE
     given = {"log_density": log_density, "gradient": gradient}
     functions, derived_functions = draw_functions(given, statistics, vectorized, BATCH_SIZE)
     if not isinstance(start, Mapping) or not start:
@@ -78,7 +87,7 @@ def from_density(
         law = fit_pseudo_prior(density, coordinates, point)
         steps = np.random.default_rng(0).uniform(-0.1, 0.1, (_CHECKED_DRAWS, len(point)))
         derived = density.check_functions(point + law.scales * steps)
-    description = Description([b.variable for b in blocks], derived, no_evidence=_NO_EVIDENCE)
+    description = Description([b.variable for b in blocks], derived, no_evidence=no_evidence)
     imported = ImportedDensity(
         density, coordinates, law, point, may_be_improper=True, may_be_centred=True,
         import_calls=budget.checks,

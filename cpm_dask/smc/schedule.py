@@ -28,6 +28,7 @@ class Schedule:
     adapt_ess: float  # γ₀
     adapt_correlation: float  # ζ₀
     draws_mb: int = 0
+    var_names: tuple[str, ...] | None = None
 
     start_temperature: float = 0.0  # α₀
     temperatures: tuple[float, ...] = ()  # α₁ … α_S, all below 1
@@ -44,7 +45,7 @@ class Schedule:
     reweighting_gain: float = 0.0
     #: The expected seconds of a pair. It is measured, so only a budget's tuning may depend on it.
     pair_seconds: float = 0.0
-    #: The pairs that `target_mcse` needs.
+    #: The pairs that a goal of precision needs.
     pairs: int | None = None
     #: Each pair with an index below `pairs_with_points` keeps up to `points` thinned particles.
     pairs_with_points: int = 0

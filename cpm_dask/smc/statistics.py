@@ -43,6 +43,18 @@ class Statistics:
     edges: Floats
     #: inf for a statistic that has no tail. An earlier release's statistics have none at all.
     tail_starts: Floats | None = None
+    #: If `var_names` left some out: all the target's, with no cells, and these ones' columns there.
+    whole: "Statistics | None" = None
+    columns: Integers | None = None
+
+    @property
+    def drawn(self) -> "Statistics":
+        """Those that the stored points have."""
+        return self.whole or self
+
+    def among(self, values: Floats) -> Floats:
+        """These statistics, from rows of all the target's."""
+        return values if self.columns is None else values.take(self.columns, axis=1)
 
     @property
     def cells(self) -> slice:
@@ -58,7 +70,10 @@ class Statistics:
     def to_json(self) -> dict[str, Any]:
         """The fields that a reader needs, as JSON values."""
         names = "names", "kinds", "centre", "binned", "edges"
-        return {name: np.asarray(getattr(self, name)).tolist() for name in names}
+        data = {name: np.asarray(getattr(self, name)).tolist() for name in names}
+        if self.whole is not None:
+            data |= {"whole": self.whole.to_json(), "columns": np.asarray(self.columns).tolist()}
+        return data
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Statistics":
@@ -69,4 +84,6 @@ class Statistics:
             centre=np.array(data["centre"], dtype=float),
             binned=np.array(data["binned"], dtype=np.int64),
             edges=np.array(data["edges"], dtype=float).reshape(-1, CELLS - 1),
+            whole=cls.from_json(data["whole"]) if "whole" in data else None,
+            columns=np.array(data["columns"], dtype=np.int64) if "whole" in data else None,
         )

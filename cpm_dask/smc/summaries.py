@@ -5,11 +5,15 @@ centre, the share in each cell of its frozen histogram, and two moments of its t
 expectations, so the coupled estimator makes every one of them unbiased.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from cpm_dask.errors import ModelError
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.numerics.compiler import compiled, compiled_fast
+from cpm_dask.selection import chosen_columns
 from cpm_dask.smc.statistics import CELLS, Statistics, tail_starts
 
 MOST_HISTOGRAMS = 256
@@ -20,7 +24,7 @@ def add_moments(
     statistics: Statistics, summaries: Floats, values: Floats, weights: Floats, share: float
 ) -> None:
     """Add the weighted means and mean squares of each sweep's values, times `share`."""
-    _add_moments(summaries, values, weights, statistics.centre, share)
+    _add_moments(summaries, statistics.among(values), weights, statistics.centre, share)
     # A statistic must be finite wherever the posterior has mass.
     if (column := _first_not_finite(summaries, 2 * len(statistics.names))) >= 0:
         _refuse(statistics.names[column % len(statistics.names)])
@@ -30,13 +34,22 @@ def add_cells(
     statistics: Statistics, summaries: Floats, values: Floats, weights: Floats, share: float
 ) -> None:
     """Add each sweep's weighted histograms and tails, times `share`."""
+    values = statistics.among(values)
     _add_cells(summaries, values, weights, statistics.binned, statistics.edges, share)
     if statistics.tail_starts is not None:
         _add_tails(summaries, values, weights, statistics.centre, statistics.tail_starts, share)
 
 
-def fit_statistics(names: tuple[str, ...], values: Floats) -> Statistics:
+def fit_statistics(
+    names: tuple[str, ...], values: Floats, var_names: Sequence[str] | None = None
+) -> Statistics:
     """Freeze the centres and histogram cells, from draws of the statistics near the posterior."""
+    if len(columns := np.array(chosen_columns(names, var_names))) < len(names):
+        ordered, none = np.sort(values, axis=0), np.empty(0, np.int64)
+        centre = np.nan_to_num(ordered[len(ordered) // 2])
+        whole = Statistics(names, tuple(map(_kind, ordered.T)), centre, none, np.empty((0, 0)))
+        chosen = fit_statistics(tuple(names[column] for column in columns), values[:, columns])
+        return replace(chosen, whole=whole, columns=columns)
     for name, column in zip(names, values.T, strict=True):
         if not np.isfinite(column).all():
             _refuse(name)
@@ -66,7 +79,8 @@ def fit_statistics(names: tuple[str, ...], values: Floats) -> Statistics:
 def _refuse(name: str) -> None:
     raise ModelError(
         f'The statistic "{name}" is NaN, infinite or too large to square at a point where the '
-        "posterior has mass. Make it finite wherever the likelihood is positive."
+        "posterior has mass. Make it finite wherever the likelihood is positive, or leave it out "
+        "with var_names."
     )
 
 

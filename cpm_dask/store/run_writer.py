@@ -191,9 +191,9 @@ class RunWriter:
             f"{', '.join(FIELDS)}, then {', '.join(VECTORS)}",
         )  # fmt: skip
         if schedule.points:
-            sizes = {"pair": 0, "point": schedule.points, "value": 1 + count}
+            sizes = {"pair": 0, "point": schedule.points, "value": 1 + len(statistics.drawn.names)}
             arrays.create_array(
-                location, format.POINTS, sizes, (1, schedule.points, 1 + count),
+                location, format.POINTS, sizes, (1, schedule.points, sizes["value"]),
                 "each pair's thinned particles: a signed weight, then the statistics",
             )  # fmt: skip
         by_statistic = {"statistic": count}

@@ -39,8 +39,8 @@ class Candidate(NamedTuple):
     correlation: float = 0.0
     log_evidence: float = math.nan
     log_evidence_error: float = math.nan
-    #: The largest variance of F, over the statistics; NaN unless the pilot ran this very schedule.
-    variance: float = math.nan
+    #: Each statistic's variance in F; NaN unless the pilot ran this very schedule.
+    variance: Floats | float = math.nan
 
 
 def confirm(candidate: Candidate, given: Settings, budget: Budget) -> Candidate:
@@ -98,7 +98,7 @@ def confirm(candidate: Candidate, given: Settings, budget: Budget) -> Candidate:
         if has_time:
             return candidate._replace(is_accepted=False)
     if candidate.spec is spec and few == schedule.final_moves and np.isfinite(own.values).all():
-        candidate = candidate._replace(variance=float(own.estimates.var(axis=0, ddof=1).max()))
+        candidate = candidate._replace(variance=own.estimates.var(axis=0, ddof=1))
     if disagrees:
         doubt = ("schedule_unconfirmed", _UNCONFIRMED.format(finer_level - level))
         return candidate._replace(spec=candidate.spec.but(doubts=(*schedule.doubts, doubt)))

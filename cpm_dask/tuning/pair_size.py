@@ -12,7 +12,7 @@ from cpm_dask.budget import Budget
 from cpm_dask.errors import InputError
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.seeds import Purpose, generator
-from cpm_dask.settings import MAX_PAIRS, MAX_STEPS, Settings
+from cpm_dask.settings import MAX_PAIRS, MAX_STEPS, Goal, Settings
 from cpm_dask.smc.schedule import Schedule
 from cpm_dask.smc.spec import Spec
 from cpm_dask.thresholds import THRESHOLDS
@@ -34,13 +34,11 @@ _PAIRS_FOR_VARIANCE, _FEWEST_PAIRS_FOR_TARGET = 24, 30
 _PAIRS_FOR_ANY_CLUSTER, _LONGEST_PREDICTED = 768, 100
 
 
-def size_pairs(
-    candidate: Candidate, given: Settings, target_mcse: float | None, budget: Budget
-) -> Spec:
+def size_pairs(candidate: Candidate, given: Settings, goal: Goal, budget: Budget) -> Spec:
     """The final spec."""
     spec, cost = candidate.spec, candidate.cost
-    if spec.schedule.runs and target_mcse is not None:
-        return spec.but(pairs=_count_pairs(_observe_variance(spec, budget), target_mcse))
+    if spec.schedule.runs and goal.is_precision:
+        return _with_pairs(spec, _observe_variance(spec, budget), goal)
     if spec.schedule.runs:
         return spec
     window = (given.burn_in, given.length, given.lag)
@@ -61,11 +59,11 @@ def size_pairs(
         and batch <= 4 * THRESHOLDS.costly_batch
         and candidate.spread < THRESHOLDS.aimed_spread
     )
-    is_predictable &= candidate.variance >= 0 and window == (None, None, None)
+    is_predictable &= bool(np.all(candidate.variance >= 0)) and window == (None, None, None)
     if given.length is not None:
         length = given.length
-    elif target_mcse is not None and is_predictable:
-        sweeps = THRESHOLDS.variance_margin * candidate.variance / target_mcse**2
+    elif goal.is_precision and is_predictable:
+        sweeps = _count_needed(spec, candidate.variance, goal)
         length = int(np.clip(sweeps / _PAIRS_FOR_ANY_CLUSTER, 1, _LONGEST_PREDICTED))
     elif budget.is_timed:
         schedule, length = _fill_time(spec, length, cost, given, budget)
@@ -82,14 +80,14 @@ def size_pairs(
         schedule = schedule.but(pool_size=(length + 1) // 2)
     seconds = cost.step_seconds(schedule) * (max(length, lag) + 1)
     spec = spec.but(**vars(schedule) | {"pair_seconds": seconds})
-    if target_mcse is None:
+    if not goal.is_precision:
         return spec
     if is_predictable:
         pair = simulate_pair(rng, schedule, spread, candidate.correlation)
         variance = candidate.variance * pair.variance
     else:
         variance = _observe_variance(spec, budget)
-    return spec.but(pairs=_count_pairs(variance, target_mcse))
+    return _with_pairs(spec, variance, goal)
 
 
 def _observe_delays(spec: Spec, cost: Cost, budget: Budget) -> tuple[Spec, Cost, Floats]:
@@ -133,20 +131,33 @@ def _fill_time(
     return schedule, int(np.clip(steps - 1, 1, max(_LONGEST, length)))
 
 
-def _observe_variance(spec: Spec, budget: Budget) -> float:
-    """The largest variance of a pair's estimates, in pilot pairs."""
+def _observe_variance(spec: Spec, budget: Budget) -> Floats | float:
+    """Each statistic's variance among pilot pairs."""
     (report,) = run_round(budget, [spec], _PAIRS_FOR_VARIANCE, runs_pairs=True)
-    estimates = report.estimates
-    return float(estimates.var(axis=0, ddof=1).max()) if len(estimates) > 1 else math.inf
+    return report.estimates.var(axis=0, ddof=1) if len(report.estimates) > 1 else math.inf
 
 
-def _count_pairs(variance: float, target_mcse: float) -> int:
+def _count_needed(spec: Spec, variance: Floats | float, goal: Goal) -> float:
+    """How many independent estimates of this variance meet the goal in every row."""
+    if goal.ess is None:
+        allowed = np.square(goal.target_mcse or 0.0)
+    else:  # A row that does not vary in the draws has no effective draws to count.
+        values = spec.statistics.among(spec.target.statistics(spec.posterior_draws))
+        allowed = np.where(np.ptp(values, axis=0) > 0, values.var(axis=0) / goal.ess, np.inf)
+    with np.errstate(invalid="ignore"):
+        shares = np.nan_to_num(variance / allowed, nan=0.0, posinf=np.inf)
+    return THRESHOLDS.variance_margin * float(np.max(shares))
+
+
+def _with_pairs(spec: Spec, variance: Floats | float, goal: Goal) -> Spec:
     """Fix the count in advance: stopping once the interval looks narrow would be biased."""
-    needed = max(_FEWEST_PAIRS_FOR_TARGET, THRESHOLDS.variance_margin * variance / target_mcse**2)
+    needed = max(_FEWEST_PAIRS_FOR_TARGET, _count_needed(spec, variance, goal))
     if needed > MAX_PAIRS:
+        aim, remedy = f"An ess of {goal.ess or 0:g}", "a smaller ess"
+        if goal.target_mcse:
+            aim, remedy = f"A standard error of {goal.target_mcse:g}", "a larger target_mcse"
         raise InputError(
-            f"A standard error of {target_mcse:g} for every statistic needs about "
-            f"{needed:.2g} pairs, past the limit of {MAX_PAIRS:,}. Ask for a larger "
-            "target_mcse, or raise particles or length."
+            f"{aim} for every statistic needs about {needed:.2g} pairs, past the limit of "
+            f"{MAX_PAIRS:,}. Ask for {remedy}, or raise particles or length."
         )
-    return math.ceil(needed)
+    return spec.but(pairs=math.ceil(needed))

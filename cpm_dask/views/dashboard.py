@@ -243,6 +243,6 @@ class Page:
         self._meetings.show(estimates.meeting_times, state.schedule)
         self._lanes.show(run.spans(), state.roster.started)
         self._temperatures.show(state)
-        self._edge_card.visible = "nodes" in state.model
+        self._edge_card.visible = state.has_graph
         if self._edge_card.visible:
             self._edges.show(state.model["nodes"], estimates.table)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cpm_dask.analysis.draws import Draws
-from cpm_dask.analysis.estimates import COLUMNS
+from cpm_dask.analysis.estimates import COLUMNS, with_ess
 from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.analysis.marks import MARKS
 from cpm_dask.analysis.stored_points import StoredPoints
@@ -29,13 +29,13 @@ def as_text(name: str) -> str:
 def csv_bytes(run: FinishedRun) -> bytes:
     """The summary in full precision, in UTF-8, with the verdict and each row's doubts."""
     names, buffer, estimates = run.sampled()[0].names, io.StringIO(), run.estimates
-    csv.writer(buffer).writerow(["statistic", *COLUMNS, "interval", "trusted", "doubt"])
+    csv.writer(buffer).writerow(["statistic", *COLUMNS, "interval", "trusted", "doubt", "ess"])
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
     general = [warning.code for warning in estimates.warnings if warning.code not in MARKS]
-    for name, row in zip(names, estimates.table.tolist(), strict=True):
-        numbers = ("" if math.isnan(value) else value for value in row)
+    for name, row in zip(names, with_ess(estimates.table).tolist(), strict=True):
+        *numbers, ess = ("" if math.isnan(value) else value for value in row)
         doubt = " ".join([*general, estimates.doubtful.get(name, "")]).strip()
-        writer.writerow([as_text(name), *numbers, _INTERVAL, str(estimates.trusted), doubt])
+        writer.writerow([as_text(name), *numbers, _INTERVAL, str(estimates.trusted), doubt, ess])
     return buffer.getvalue().encode(errors="backslashreplace")
 
 

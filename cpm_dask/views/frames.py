@@ -18,7 +18,9 @@ class NotedFrame(pd.DataFrame):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         above, below = (textwrap.fill(self.attrs.get(key, ""), 80) for key in ("verdict", "note"))
-        return "\n\n".join(filter(None, [above, repr(self._marked()), below]))
+        # In a narrow terminal the columns wrap, where pandas would leave out the middle ones.
+        with pd.option_context("display.max_columns", None):
+            return "\n\n".join(filter(None, [above, repr(self._marked()), below]))
 
     def _repr_html_(self) -> str | None:
         if (table := self._marked()._repr_html_()) is None:

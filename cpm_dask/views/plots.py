@@ -40,7 +40,8 @@ def _estimates(run: FinishedRun, name: str | None) -> Figure:
 def _pair_plot(run: FinishedRun, name: str | None) -> Figure:
     """The arrays take turns, each with the elements that lie furthest from zero first."""
     points, table = StoredPoints(run), run.estimates.table
-    names, kinds = points.statistics.names, points.statistics.kinds
+    statistics = run.sampled()[0]
+    names, kinds = statistics.names, statistics.kinds
     rows = [row for row in _rows_of(run, name) if table[row, -1] != 0]
     if len(rows) < 2:
         raise InputError("It needs two statistics that vary.")
@@ -53,7 +54,9 @@ def _pair_plot(run: FinishedRun, name: str | None) -> Figure:
     note = f"{len(chosen)} of {len(rows):,} statistics. " * (len(chosen) < len(rows))
     note += f"{draws.distinct:,} draws: consistent, not unbiased"
     note += ", and rough." if "rough_draws" in dict(draws.warnings) else "."
-    return pair_plot([names[row] for row in chosen], draws.values[:, chosen], note)
+    return pair_plot(
+        [names[row] for row in chosen], statistics.among(draws.values)[:, chosen], note
+    )
 
 
 def _histogram(run: FinishedRun, name: str | None) -> Figure:

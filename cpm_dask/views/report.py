@@ -78,7 +78,7 @@ def _sections(run: FinishedRun) -> Iterator[_Section]:
         yield _Section("Diagnostics", "", [draw("lanes"), draw("temperatures")])
         return
     yield _Section("", "", [draw("estimates")])
-    if "nodes" in run.state.model:
+    if run.state.has_graph:
         yield _Section("Graph", "", [draw("edges"), draw("graph")])
         edges = math.comb(len(run.state.model["nodes"]), 2)
         columns = np.argsort(-table[:edges, 1], kind="stable")[:_MOST_FEATURED_EDGES].tolist()

@@ -3,10 +3,10 @@
 import io
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich import box
-from rich.console import Console, Group, RenderableType
+from rich.console import Console, ConsoleOptions, Group, RenderableType, RenderResult
 from rich.table import Table
 from rich.text import Text
 
@@ -17,7 +17,8 @@ from cpm_dask.analysis.run_state import ENDINGS, RunState
 
 MOST_ROWS = 40
 _MOST_WORKERS = 3
-HEADINGS = ("statistic", "mean", "mcse", "95% Monte Carlo interval", "posterior sd")
+HEADINGS = ("statistic", "mean", "mcse", "95% Monte Carlo interval", "posterior sd", "ess")
+_COMPARED = "model", "log evidence", "log Bayes factor", "Bayes factor", "probability", "95% bounds"
 NOTE = (
     "The interval bounds the Monte Carlo error of the posterior mean. It is not a credible "
     "interval: the posterior's own spread is its sd."
@@ -54,7 +55,7 @@ def duration(seconds: float) -> str:
     return f"{minutes} min {whole:02} s" if minutes else f"{whole} s"
 
 
-def estimate_cells(row: Mapping[str, float | None]) -> tuple[str, str, str, str]:
+def estimate_cells(row: Mapping[str, float | None]) -> tuple[str, ...]:
     """One estimate of a JSON object, under the `HEADINGS` that follow its name."""
     # An event that was never seen has an interval, and an mcse of 0.
     error = row["mcse"] or (row["ci_upper"] or 0) - (row["ci_lower"] or 0)
@@ -62,7 +63,9 @@ def estimate_cells(row: Mapping[str, float | None]) -> tuple[str, str, str, str]
         rounded(row[column], error) for column in ("mean", "mcse", "ci_lower", "ci_upper")
     )
     interval = "-" if row["ci_lower"] is None else f"{lower} to {upper}"
-    return mean, mcse, interval, "-" if row["sd"] is None else f"{row['sd']:.3g}"
+    sd, ess = row["sd"], row.get("ess")
+    draws = "-" if ess is None else f"{float(f'{ess:.2g}'):,.0f}" if ess < 1e9 else f"{ess:.1e}"
+    return mean, mcse, interval, "-" if sd is None else f"{sd:.3g}", draws
 
 
 def verdict(answer: Mapping[str, Any]) -> tuple[str, str]:
@@ -264,18 +267,31 @@ def describe_result(
     return Group(*parts)
 
 
+class _WholeTable(NamedTuple):
+    """A table; or where its numbers would be cut, a paragraph for each row."""
+
+    headings: tuple[str, ...]
+    rows: list[list[str]]
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for number, heading in enumerate(self.headings):
+            table.add_column(heading, justify="right" if number else "left")
+        for row in self.rows:
+            table.add_row(*map(Text, row))
+        if console.measure(table, options=options.update_width(2**16)).maximum <= options.max_width:
+            yield table
+            return
+        for name, *cells in self.rows:
+            yield Text(name, "bold")
+            yield from (
+                Text(f"  {h}: {cell}") for h, cell in zip(self.headings[1:], cells, strict=True)
+            )
+
+
 def describe_comparison(answer: Mapping[str, Any]) -> RenderableType:
     """The JSON object of `cpm-dask compare`."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column("model", overflow="fold")
-    for heading in (
-        "log evidence",
-        "log Bayes factor",
-        "Bayes factor",
-        "probability",
-        "95% bounds",
-    ):
-        table.add_column(heading, justify="right", overflow="fold")
+    rows = []
     for name, row in answer["models"].items():
         cells = []
         for column in ("log_evidence", "log_bayes_factor", "bayes_factor", "probability"):
@@ -283,8 +299,10 @@ def describe_comparison(answer: Mapping[str, Any]) -> RenderableType:
             margin = "" if error == 0 else f" ± {rounded(error, error)}"
             cells.append(rounded(value, error) + margin)
         bounds = (rounded(row[f"probability_{side}"], error) for side in ("lower", "upper"))
-        table.add_row(Text(printable(name)), *cells, " to ".join(bounds))
-    return _under_verdict(answer, table, f"± is one standard error. {answer['note']}")
+        rows.append([printable(name), *cells, " to ".join(bounds)])
+    return _under_verdict(
+        answer, _WholeTable(_COMPARED, rows), f"± is one standard error. {answer['note']}"
+    )
 
 
 def describe_predictions(answer: Mapping[str, Any], most: int | None) -> RenderableType:
@@ -303,7 +321,7 @@ def describe_predictions(answer: Mapping[str, Any], most: int | None) -> Rendera
     return _under_verdict(answer, table, more + answer["note"])
 
 
-def _under_verdict(answer: Mapping[str, Any], table: Table, note: str) -> RenderableType:
+def _under_verdict(answer: Mapping[str, Any], table: RenderableType, note: str) -> RenderableType:
     words = Text(answer["verdict"], "bold green" if answer["trusted"] else "bold red")
     warnings = warning_lines(answer["warnings"])
     return Group(words, *warnings, "", table, "", Text(printable(note), "dim"))

@@ -25,9 +25,10 @@ def main():
         suite,
     )
     from tests.benchmarks.everyday import race
+    from tests.benchmarks.stan.race import stan
 
     with_options = [race.everyday, comparison.posteriors, comparison.evidence, imported.pymc]
-    with_options += [latents.traps, latents.compound]
+    with_options += [stan, latents.traps, latents.compound]
     with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
     on_all_cores = [cluster.start_up, cluster.workers]
     on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]

@@ -12,7 +12,7 @@ from scipy import stats
 import cpm_dask as cpm
 from cpm_dask.adaptation.adapt import tune
 from cpm_dask.executor import LocalExecutor
-from cpm_dask.settings import Settings
+from cpm_dask.settings import Goal, Settings
 from tests.benchmarks import nested, report
 from tests.benchmarks.calibration.runs import Pairs
 from tests.benchmarks.suite.problem import by_row, normal_log_density, problem
@@ -161,7 +161,7 @@ def count_calls(case, seed):
         Settings.parse({"seed": seed}),
     )
     model.check()
-    spec = tune(model, given, TARGET_MCSE, LocalExecutor(model))
+    spec = tune(model, given, Goal(target_mcse=TARGET_MCSE), LocalExecutor(model))
     adapting, pairs = len(made), [cpm.run_pair(spec, j) for j in range(spec.schedule.pairs)]
     return Pairs(spec, given, pairs).found.to_json(), adapting, len(made)
 

@@ -13,6 +13,7 @@ from cpm_dask.coupling.long_runs import LongRuns
 from cpm_dask.moves.runs import Kernel
 from cpm_dask.numerics.cancellation import Cancelled, Watch, watching
 from cpm_dask.numerics.seeds import Purpose
+from cpm_dask.smc.summaries import fit_statistics
 from tests.adaptation import test_fitted_path as misfitted
 from tests.statistical import assert_estimates, assert_evidence, assert_mean, z_score
 
@@ -137,3 +138,14 @@ def test_with_no_settings_a_run_on_workers_is_right_and_has_the_bits_of_one_proc
     assert len(result.reestimate(burn_in=0, length=3)) == len(result.autocorrelation_time()) == 110
     result.report(tmp_path / "report.html")
     assert "forget their start" in (tmp_path / "report.html").read_text()
+
+
+def test_var_names_change_no_estimate_and_no_point():
+    spec = crude("nuts and a count", 3)[0]
+    names, values = spec.target.names, spec.target.statistics(spec.posterior_draws)
+    whole, part = (
+        cpm.run_pair(misfitted.replace(spec, statistics=fit_statistics(names, values, chosen)), 0)
+        for chosen in (None, names[1:])
+    )
+    assert part.estimate == pytest.approx({name: whole.estimate[name] for name in names[1:]})
+    np.testing.assert_array_equal(part.points, whole.points)

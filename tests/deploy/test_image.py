@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
 def test_hadolint_passes_the_dockerfile_and_not_an_unpinned_one(tmp_path):
     hadolint = installed("checkers/bin/hadolint")
     assert output_of(hadolint, DEPLOY / "Dockerfile") == ""
+    assert output_of(hadolint, DEPLOY / "Dockerfile.stan") == ""
     text = re.sub(r"python:\S+", "python:latest", (DEPLOY / "Dockerfile").read_text())
     (tmp_path / "Dockerfile").write_text(text)
     assert "DL3007" in output_of(hadolint, tmp_path / "Dockerfile", status=1)
@@ -60,6 +61,6 @@ def test_every_dependency_is_pinned_to_a_version_that_the_package_accepts():
 
 
 def test_every_image_tag_is_the_packages_version():
-    files = [DEPLOY / "Dockerfile", *DEPLOY.rglob("*.yaml")]
+    files = [*DEPLOY.glob("Dockerfile*"), *DEPLOY.rglob("*.yaml")]
     tags = {tag for file in files for tag in re.findall(r"cpm-dask:(\d\S*)", file.read_text())}
     assert tags == {__version__}

@@ -46,8 +46,8 @@ class Scripted(Gated):
         return [tuple(entry) for entry in self._read("tables")]
 
 
-def play_and_tune(target, settings, target_mcse, executor):
+def play_and_tune(target, settings, goal, executor):
     if hasattr(target, "play"):
         target.play(executor)
         executor.save, executor.restore = (lambda state: None), (lambda: None)
-    return tune(target, settings, target_mcse, executor)
+    return tune(target, settings, goal, executor)

@@ -11,7 +11,7 @@ import cpm_dask as cpm
 from cpm_dask.adaptation.adapt import tune
 from cpm_dask.budget import Budget
 from cpm_dask.executor import LocalExecutor
-from cpm_dask.settings import Settings
+from cpm_dask.settings import Goal, Settings
 from cpm_dask.smc.schedule import Schedule
 from cpm_dask.smc.spec import Spec
 from cpm_dask.target import Defaults, require_target
@@ -59,7 +59,9 @@ def tuned(variance, budget=np.inf, lanes=2, target_mcse=None, shortfall=lambda _
     effort, candidate = Budget(executor, 10**6), Candidate(spec, Cost(*[SECONDS_PER_MOVE] * 2))
     while not candidate.is_accepted:
         candidate = confirm(candidate, given, effort)
-    return size_pairs(candidate, given, target_mcse, effort).schedule, executor.spent
+    return size_pairs(
+        candidate, given, Goal(target_mcse=target_mcse), effort
+    ).schedule, executor.spent
 
 
 def test_particles_grow_until_log_z_is_healthy():
@@ -157,7 +159,7 @@ def test_neither_lanes_nor_a_checkpoint_change_a_bit(monkeypatch):
     model = ridge()
 
     def first_pair(executor):
-        return cpm.run_pair(tune(model, Settings(3), None, executor), 0).summary
+        return cpm.run_pair(tune(model, Settings(3), Goal(), executor), 0).summary
 
     whole = first_pair(alone := Recording(model))
     assert len(alone.saved) > 3

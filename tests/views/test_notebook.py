@@ -16,6 +16,7 @@ from tests.statistical import ROOT, reference
 
 TUTORIAL = ROOT / "examples" / "tutorial.ipynb"
 FROM_PYMC = ROOT / "examples" / "pymc.ipynb"
+FROM_BAMBI = ROOT / "examples" / "bambi.ipynb"
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +25,7 @@ def private_folders(monkeypatch, tmp_path):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
 
 
-@pytest.mark.parametrize("path", [TUTORIAL, FROM_PYMC], ids=lambda path: path.name)
+@pytest.mark.parametrize("path", [TUTORIAL, FROM_PYMC, FROM_BAMBI], ids=lambda path: path.name)
 def test_a_notebook_is_stored_without_outputs(path):
     cells = nbformat.read(path, 4).cells
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
@@ -60,6 +61,22 @@ def test_the_tutorial_runs_and_is_right(tmp_path):
     for name in ("mu", "tau"):
         found = answer["estimates"][name]
         assert abs(found["mean"] - truth[name]["mean"]) < 4 * found["mcse"]
+
+
+@pytest.mark.extras
+def test_the_bambi_notebook_ranks_its_models_and_predicts_as_least_squares_does():
+    notebook = nbformat.read(FROM_BAMBI, 4)
+    last = (
+        "print(json.dumps([list(comparison.index), mean.mean(('chain', 'draw')).values.tolist()]))"
+    )
+    notebook.cells.append(nbformat.v4.new_code_cell(f"import json; {last}"))
+    resources = {"metadata": {"path": FROM_BAMBI.parent}}
+    NotebookClient(notebook, timeout=500, resources=resources).execute()
+    ranking, predicted = json.loads(notebook.cells[-1].outputs[-1].text)
+    table = pd.read_csv(ROOT / "examples/data/diabetes.csv")
+    line = np.linalg.lstsq(table[["bmi", "bp", "s5"]].assign(one=1), table["y"])[0]
+    assert ranking == ["three", "one"]
+    np.testing.assert_allclose(predicted, line[3] + line[0] * np.linspace(-2, 3, 21), atol=0.01)
 
 
 @pytest.mark.extras

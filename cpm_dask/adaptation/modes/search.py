@@ -86,7 +86,12 @@ def first_summits(climber: Climber, scan: Scan, starts: Starts) -> Summits:
                 free = Climber(climber.rng, cheap, scan.prior, allowance, Latents(cheap))
                 modes = free.modes(free.summits(points), [])
             points = np.array([mode.point for mode in modes]) if modes else points
-    return climber.summits(points)
+    return climber.summits(np.vstack([hinted(density), points]))
+
+
+def hinted(density: LogDensity) -> Floats:
+    """The points of the user's starts."""
+    return density.points(np.reshape(density.hints, (-1, density.width)))
 
 
 def search(

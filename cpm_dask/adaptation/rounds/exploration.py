@@ -20,7 +20,7 @@ from cpm_dask.adaptation.modes.laplace import Mode
 from cpm_dask.adaptation.modes.latents import Latents
 from cpm_dask.adaptation.modes.optimiser import PriorRange, Summits
 from cpm_dask.adaptation.modes.scan import Scan, described, scan_prior, with_possible_latents
-from cpm_dask.adaptation.modes.search import Starts, first_summits, search
+from cpm_dask.adaptation.modes.search import Starts, first_summits, hinted, search
 from cpm_dask.adaptation.modes.sums import choose_sum
 from cpm_dask.adaptation.modes.variational import approximate
 from cpm_dask.adaptation.tempering import TemperedRun, next_temperature, temper
@@ -135,7 +135,7 @@ def _first_climbs(
 ) -> tuple[Climber, Scan, Starts, Summits]:
     """Their summits, and all that the search goes on with, on the chart that they call for."""
     scan = with_possible_latents(density, scan)
-    best = density.points(scan.most_likely(16))
+    best = np.vstack([hinted(density), density.points(scan.most_likely(16))])
     latents = Latents(density)
     if len(density.bounds) and len(best):
         spreads = density.points(scan.x[:1024])[:, density.size :].std(axis=0)
@@ -201,7 +201,7 @@ def _around(rng: Generator, density: LogDensity, modes: list[Mode]) -> Fitted:
 
 
 def _anywhere(rng: Generator, density: LogDensity, scan: Scan) -> Fitted | None:
-    """A start for chains: the middle of the prior if the density is positive there, or a draw."""
+    """A start for chains: the first that works, of the user's, the prior's middle and a draw."""
     size, widths = density.size, np.minimum(scan.prior.spreads, 1.0) / 2
     if not len(best := density.points(scan.most_likely(64))):
         best = density.points(scan.x[:1])
@@ -209,7 +209,9 @@ def _anywhere(rng: Generator, density: LogDensity, scan: Scan) -> Fitted | None:
     linear = Linear(scan.prior.centre, widths, np.empty((0, size)), np.empty(0))
     shifts = np.zeros((len(density.bounds), size)) if len(density.bounds) else None
     component = Component(linear, counts=counts, shifts=shifts)
-    for centre in (scan.prior.centre, best[0, :size].copy()):
+    hints = hinted(density)
+    hints = hints[np.argsort(-density.log_density(hints, -np.inf))] if len(hints) else hints
+    for centre in (*hints[:, :size], scan.prior.centre, best[0, :size].copy()):
         component = component._replace(linear=linear._replace(centre=centre))
         reference = Reference(np.ones(1), (component,))
         floor = density.floor(reference.sample(rng, _TRIAL_DRAWS)[0])

@@ -1,14 +1,23 @@
 """`ImportedModel`: an importer's density and its description, as a `Model`."""
 
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
+import xarray as xr
 from numpy.random import Generator
 
 from cpm_dask.adaptation.prior_path import PriorPath
 from cpm_dask.density.calls import show
 from cpm_dask.density.log_density import VALUES
+from cpm_dask.errors import InputError
 from cpm_dask.frontends.description import Description
 from cpm_dask.frontends.imported.density import ImportedDensity
 from cpm_dask.frontends.imported.joint_density import defined_log_density
+from cpm_dask.frontends.imported.observations import Observations, arviz_groups
+from cpm_dask.frontends.imported.placing import place
 from cpm_dask.frontends.imported.propriety import undefined_near
 from cpm_dask.frontends.model.model import Model
 from cpm_dask.numerics.arrays import Floats
@@ -20,14 +29,48 @@ _BATCH_STATISTICS = 2**20
 
 
 class ImportedModel(Model):
-    """A model for `estimate`, from `from_pymc`, `from_numpyro` or `from_density`."""
+    """A model for `estimate`, from one of the importers."""
 
     density: ImportedDensity
+    observations: Observations | None = None
+    #: How many of the values every machine must reproduce, if those after them are random.
+    _repeatable: int | None = None
 
-    def __init__(self, density: ImportedDensity, description: Description) -> None:
+    def __init__(
+        self, density: ImportedDensity, description: Description,
+        observations: Observations | None = None, repeatable: int | None = None,
+    ) -> None:  # fmt: skip
+        self.observations, self._repeatable = observations, repeatable
         PriorPath.__init__(self, density)
         self._parameters, self._description = description.parameters, description.to_json()
         self.names = description.names()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"observations": None}
+
+    def arviz_groups(
+        self, posterior: xr.Dataset, stored: Mapping[str, Any]
+    ) -> dict[str, xr.Dataset]:
+        """For `Result.to_arviz`, of a run whose model is described by `stored`."""
+        if self.observations is None:
+            return super().arviz_groups(posterior, stored)
+        own = self.describe()
+        for key, what in (("parameters", "parameters"), ("observed", "observed data")):
+            if key in stored and own.get(key) != stored[key]:
+                raise InputError(f"This is not the model of the run: it has other {what}.")
+        signatures = own.get("signature"), stored.get("signature")
+        if None not in signatures and not math.isclose(
+            own["signature"], stored["signature"], rel_tol=1e-7
+        ):
+            warnings.warn(
+                "This model's density is not that of the run: its priors, its data or its library "
+                "have changed. Unless its likelihood is the same, the log_likelihood is wrong.",
+                stacklevel=4,
+            )
+        return arviz_groups(self.observations, posterior)
+
+    def _place(self, start: Mapping[str, Floats]) -> Floats:
+        return place(self.density, self._parameters, start)
 
     def check(self) -> None:
         """The importer has made its checks."""
@@ -46,7 +89,8 @@ class ImportedModel(Model):
             possible = possible if len(possible) else self.density.start[None]
             if self.density.has_gradient:
                 found["the gradient"] = self.density.joint.gradient(possible)
-            return found | {"the variables' values": self.density.joint.values(possible)}
+            values = self.density.joint.values(possible)[:, : self._repeatable]
+            return found | {"the variables' values": values}
 
     def doubts(self, rng: Generator, draws: Particles) -> tuple[tuple[str, str], ...]:
         points, coordinates, found = draws[:, VALUES], self.density.coordinates, []

@@ -1,4 +1,4 @@
-"""A density from compiled programs, as PyMC's and NumPyro's importers make them."""
+"""A density from compiled programs, as the importers of PyMC, NumPyro and Stan make them."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -21,6 +21,7 @@ from cpm_dask.frontends.imported.joint_density import (
     defined_log_density,
 )
 from cpm_dask.frontends.imported.model import ImportedModel
+from cpm_dask.frontends.imported.observations import Observations
 from cpm_dask.frontends.imported.pseudo_prior import fit_pseudo_prior
 from cpm_dask.frontends.imported.rotation import Rotated, rotated
 from cpm_dask.frontends.imported.self_check import Comparison, Original, has_atom
@@ -113,7 +114,8 @@ class Reading(NamedTuple):
     density: CompiledDensity
     coordinates: Coordinates
     description: Description
-    original: Original
+    #: None where the programs are the library's own code.
+    original: Original | None
     #: The library's own initial point, and points from the prior: NaN where it has no sampler.
     start: Floats
     draws: Floats
@@ -124,15 +126,18 @@ class Reading(NamedTuple):
     #: As for `LogDensity`.
     may_be_improper: bool
     may_be_centred: bool
+    observations: Observations | None = None
+    #: As for `ImportedModel`.
+    repeatable: int | None = None
 
 
-def assemble(readings: Iterable[Reading]) -> ImportedModel:
+def assemble(readings: Iterable[Reading], normalised: bool = False) -> ImportedModel:
     """The first reading that is true to the original. Each has fewer rewrites than the last."""
     with np.errstate(all="ignore"), accounting(budget := Budget.local()):
         for reading in readings:
             density, comparison, start, draws = _recentred(reading)
             filled = np.where(np.isfinite(draws), draws, start)
-            if (disagreement := comparison.disagreement(start, filled)) is None:
+            if (disagreement := comparison and comparison.disagreement(start, filled)) is None:
                 break
         else:
             raise ModelError(
@@ -141,11 +146,18 @@ def assemble(readings: Iterable[Reading]) -> ImportedModel:
             )
         coordinates, description = reading.coordinates, reading.description
         _require_no_atom(reading, density, np.where(np.isnan(draws), start, draws))
-        if not description.no_evidence and (name := comparison.first_undefined(filled)):
+        if normalised:
+            description = description._replace(no_evidence=None)
+        elif (
+            not description.no_evidence
+            and comparison
+            and (name := comparison.first_undefined(filled))
+        ):
             description = description._replace(
                 no_evidence=f'the priors allow parameters for which "{name}" has no distribution, '
                 "such as a negative scale, so that an unknown part of them is cut off."
             )
+        description = description._replace(signature=_signature(reading))
         coordinates = coordinates._replace(bounded=_bounded(reading, density, start))
         is_symmetric = bool(_symmetries(density, coordinates, start))
         turned = None if is_symmetric else rotated(density, coordinates, start)
@@ -157,7 +169,18 @@ def assemble(readings: Iterable[Reading]) -> ImportedModel:
         may_be_centred=reading.may_be_centred, import_calls=budget.checks,
         factors=None if density.factors_program is None else partial(_factors, density, turned),
     )  # fmt: skip
-    return ImportedModel(imported, description)
+    return ImportedModel(imported, description, reading.observations, reading.repeatable)
+
+
+def _signature(reading: Reading) -> float | None:
+    """The library's own log density at a fixed point, which tells two models or data sets apart."""
+    point, size = np.nan_to_num(reading.start), reading.coordinates.size
+    point[:size] += np.random.default_rng(0).uniform(-0.1, 0.1, size)
+    if reading.original is None:
+        level = float(reading.density.log_density(point[None])[0])
+    else:
+        level = reading.original.evaluate(point).log_density
+    return level if np.isfinite(level) else None
 
 
 def _factors(density: CompiledDensity, turned: Rotated | None, points: Floats) -> Floats:
@@ -193,7 +216,7 @@ def _bounded(reading: Reading, density: JointDensity, start: Floats) -> Integers
     return np.flatnonzero(is_bounded)
 
 
-def _recentred(reading: Reading) -> tuple[CompiledDensity, Comparison, Floats, Floats]:
+def _recentred(reading: Reading) -> tuple[CompiledDensity, Comparison | None, Floats, Floats]:
     """The density with its hierarchy's coordinates chosen; and the start and the draws in those."""
     density, coordinates, columns = reading.density, reading.coordinates, reading.hierarchy
     rng, start, draws = np.random.default_rng(0), reading.start.copy(), reading.draws.copy()
@@ -210,6 +233,8 @@ def _recentred(reading: Reading) -> tuple[CompiledDensity, Comparison, Floats, F
         draws[:, columns] = hierarchy.move(filled, centring)[:, columns]
         start = hierarchy.move(start[None], centring)[0]
     density = density._replace(centring=centring)
+    if reading.original is None:
+        return density, None, start, draws
     variables = [*reading.description.parameters, *reading.description.derived]
     to_library = partial(Hierarchy(columns, density.frames).centred, fitted=centring)
     comparison = Comparison(density, coordinates, variables, reading.original, to_library)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import helmert
 from scipy.special import expit, log_expit
 
 from cpm_dask.density.transforms import Simplex
@@ -36,8 +37,34 @@ class CentredLogs(NamedTuple):
         return self._ratios(self._simplex(z).pull_back(self._ratios(z), gradient))
 
 
+class IsometricLogs(NamedTuple):
+    """Stan's, from 2.37 on: the logs in Helmert's orthonormal basis."""
+
+    length: int
+
+    def _centred(self, z: Floats) -> Floats:
+        """To the coordinates of `CentredLogs`."""
+        rows = z.reshape(len(z), -1, self.length - 1) @ helmert(self.length)
+        return np.asarray(rows[..., :-1]).reshape(z.shape)
+
+    def forward(self, z: Floats) -> tuple[Floats, Floats]:
+        """`Coding.forward`."""
+        return CentredLogs(self.length).forward(self._centred(z))
+
+    def inverse(self, x: Floats) -> Floats:
+        """`Coding.inverse`."""
+        rows = np.log(x).reshape(len(x), -1, self.length) @ helmert(self.length).T
+        return np.asarray(rows).reshape(len(x), -1)
+
+    def pull_back(self, z: Floats, gradient: Floats) -> Floats:
+        """`Coding.pull_back`."""
+        pulled = CentredLogs(self.length).pull_back(self._centred(z), gradient)
+        rows = pulled.reshape(len(z), -1, self.length - 1) @ helmert(self.length)[:, :-1].T
+        return np.asarray(rows).reshape(z.shape)
+
+
 class Sticks(NamedTuple):
-    """NumPyro's and Stan's: the logit of each share of what is left, less that of an even one."""
+    """NumPyro's, and Stan's before 2.37: each share of what is left, as a logit from even."""
 
     length: int
 

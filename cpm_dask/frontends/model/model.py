@@ -1,7 +1,8 @@
 """`Model`: a prior and a likelihood, as the user writes them."""
 
+import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -11,7 +12,7 @@ from scipy import stats
 from cpm_dask.adaptation.prior_path import PriorPath
 from cpm_dask.density.calls import Parameters, draw_functions
 from cpm_dask.density.log_density import LIKELIHOOD, VALUES
-from cpm_dask.errors import ModelError
+from cpm_dask.errors import InputError, ModelError
 from cpm_dask.frontends.description import Description, Variable
 from cpm_dask.frontends.model import checks
 from cpm_dask.frontends.model.atom_mass import weigh_atoms
@@ -19,9 +20,10 @@ from cpm_dask.frontends.model.caveats import Caveat, describe_caveats
 from cpm_dask.frontends.model.density import PriorTimesLikelihood
 from cpm_dask.frontends.model.own_move import CoupledMoveFunction, MoveFunction, OwnMove
 from cpm_dask.frontends.model.priors import Prior
+from cpm_dask.frontends.model.starts import Starts, outside, read_starts
 from cpm_dask.frontends.moved import restore
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.settings import MAX_PARTICLES, whole_number
+from cpm_dask.settings import MAX_PARTICLES, true_or_false, whole_number
 from cpm_dask.target import Particles, Stage, Target, require_target
 
 _PROBE_DRAWS = 7
@@ -94,6 +96,45 @@ class Model(PriorPath):
     def __repr__(self) -> str:
         shapes = self.describe()["parameters"].items()
         return f"Model({', '.join(f'{name}{shape or str()}' for name, shape in shapes)})"
+
+    def with_hints(self, *, starts: Starts = (), slow: bool = False) -> Self:
+        """The same model, with hints for the adaptation. They cannot change the posterior.
+
+        Args:
+            starts: Points to climb from in the search for modes, beside its own: a dict with
+                values for some of the parameters, or a list of such dicts.
+            slow: True if one draw takes milliseconds or more. The adaptation then makes few calls,
+                and spreads them over all workers.
+        """
+        twin, density = object.__new__(type(self)), copy.copy(self.density)
+        with np.errstate(all="ignore"):
+            placed = [self._place(s) for s in read_starts(starts, self.describe()["parameters"])]
+            for number, x in enumerate(placed):
+                if not density.log_likelihood(x[None])[0] > -np.inf:
+                    raise InputError(f"The density is zero at start {number}.")
+        density.hints = (*density.hints, *placed)
+        density.batch_size = None if true_or_false("slow", slow) else density.batch_size
+        vars(twin).update(vars(self))
+        PriorPath.__init__(twin, density, self._own_move)
+        return twin
+
+    def _place(self, start: Mapping[str, Floats]) -> Floats:
+        """Values x with these among them. The rest are those of the likeliest of a few draws."""
+        x = self._own.sample(np.random.default_rng(0), _PROBE_DRAWS)
+        for block in self._own.blocks:
+            if block.name in start:
+                x[:, block.columns] = start[block.name]
+        x = x[self._own.is_inside(x)]
+        if not len(x := x[self._own.log_prior(x) > -np.inf] if len(x) else x):
+            raise outside('" or "'.join(start))
+        return np.asarray(x[self._own.log_likelihood(x).argmax()])
+
+    def arviz_groups(self, posterior: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """For `Result.to_arviz`. Only an imported model knows its data."""
+        raise InputError(
+            "This model does not know its data. Give to_arviz the one that from_pymc, from_bambi, "
+            "from_numpyro or from_stan returned in this process, or none."
+        )
 
     def describe(self) -> dict[str, Any]:
         return self._description

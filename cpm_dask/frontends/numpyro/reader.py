@@ -26,6 +26,7 @@ from cpm_dask.frontends.numpyro import effects, evidence, sites
 from cpm_dask.frontends.numpyro.compiled import double_precision
 from cpm_dask.frontends.numpyro.functions import Functions
 from cpm_dask.frontends.numpyro.layout import Layout
+from cpm_dask.frontends.numpyro.observations import NumPyroObservations
 from cpm_dask.frontends.numpyro.original import NumPyroOriginal
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.data_digest import describe_data
@@ -160,6 +161,7 @@ class _Reader:
             and not sites.is_discrete(site)
             and _has_sampler(site)
         ]
+        observations = NumPyroObservations(self._model, self._sites, layout.summed)
         recentred = [n for n in latent if n in self._varying("scale") and not layout.summed]
         attempts = [(self._model, recentred)] if recentred else []
         attempts += [(self._model, []), (effects.Imputed(self._given, self._twins), [])]
@@ -170,7 +172,7 @@ class _Reader:
             is_centred = bool((self._varying("law") | self._varying("scale")) - set(scaled))
             yield Reading(
                 density, coordinates, description, original, start, draws, hierarchy, custom,
-                may_be_improper, is_centred,
+                may_be_improper, is_centred, observations,
             )  # fmt: skip
 
     def _block(self) -> int:

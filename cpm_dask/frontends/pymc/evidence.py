@@ -4,12 +4,15 @@ import math
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions import distribution, mixture
+from pymc.distributions import distribution, mixture, multivariate
 from pymc.distributions.transforms import _default_transform
+from pytensor.graph import ancestors
 from pytensor.graph.basic import Constant
 
-from cpm_dask.frontends.pymc import families, transforms
+from cpm_dask.frontends.distributions.lkj import LKJ
+from cpm_dask.frontends.pymc import families, points, transforms
 
 _IMPROPER = families.types_of("Flat", "HalfFlat", "ICAR")
 #: Each is shown to integrate to 1 by the tests, if the laws that it is made of do.
@@ -28,6 +31,7 @@ _NORMALISED = (
     ),
     distribution.PartialObservedRV,
     mixture._HurdleRV,
+    multivariate._LKJCholeskyCovRV,
 )  # fmt: skip
 
 
@@ -44,11 +48,11 @@ def missing_evidence(model: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[st
             improper.append(f'the custom prior of "{name}" need not integrate to 1.')
         elif not (is_custom or all(map(_is_normalised, parts))):
             others.append(f'PyMC\'s density of "{name}" need not integrate to 1.')
-        elif is_free and log_ordering_factor(model, variable, shapes[name]) is None:
+        elif is_free and log_missing_factor(model, variable, shapes[name]) is None:
             others.append(f'the transform of "{name}" may cut off an unknown part of its prior.')
     improper += [
         f'the Potential "{potential.name}" could belong to the prior, whose constant is then '
-        "unknown. Write a likelihood as an observed CustomDist."
+        "unknown. If the model has all its constants, pass normalised=True."
         for potential in model.potentials
     ]
     return next(iter(improper + others), None), bool(improper)
@@ -60,7 +64,7 @@ def _is_normalised(law: Any) -> bool:
     return isinstance(law, _NORMALISED) or is_derived or getattr(law, "inline_logprob", False)
 
 
-def log_ordering_factor(model: Any, variable: Any, shape: tuple[int, ...]) -> float | None:
+def log_missing_factor(model: Any, variable: Any, shape: tuple[int, ...]) -> float | None:
     """What makes the prior's density integrate to 1 under its transform; None if that is unknown.
 
     An ordering keeps 1 / K! of the mass of K exchangeable elements.
@@ -74,7 +78,24 @@ def log_ordering_factor(model: Any, variable: Any, shape: tuple[int, ...]) -> fl
             return None
         factor = math.prod(shape[:-1]) * math.lgamma(shape[-1] + 1)
     draw = families.draw_of(model, variable)
-    return factor if not steps or (len(steps) == 1 and _is_default(draw, steps[0])) else None
+    if steps and not (len(steps) == 1 and _is_default(draw, steps[0])):
+        return None
+    is_covariance = isinstance(families.law_of(draw), multivariate._LKJCholeskyCovRV)
+    return (_log_lkj_factor(model, draw) if steps else None) if is_covariance else factor
+
+
+def _log_lkj_factor(model: Any, draw: Any) -> float | None:
+    """The constant of `LKJCholeskyCov` is wrong in some releases, so it is set at the identity."""
+    _, size, eta, sds = draw.owner.inputs
+    is_positive = transforms.kinds(_default_transform(families.law_of(sds), sds)) == ["log"]
+    if not is_positive or not set(model.free_RVs).isdisjoint(ancestors([eta])):
+        return None
+    size, eta = (value[0].item() for value in points.evaluate([size, eta]))
+    law = pm.LKJCholeskyCov.dist(
+        n=size, eta=eta, sd_dist=pm.Exponential.dist(1.0, size=size), compute_corr=False
+    )
+    (level,) = points.evaluate([pm.logp(law, np.eye(size)[np.tril_indices(size)])])
+    return float(LKJ(size, eta).logpdf(np.eye(size)) - size - level.item())
 
 
 def _is_default(draw: Any, step: Any) -> bool:

@@ -1,17 +1,13 @@
 """A PyMC model's log density, gradient and variables, as graphs of one point."""
 
-import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rvs_in_graph
-from pytensor.compile import SharedVariable
-from pytensor.gradient import NullTypeGradError
-from pytensor.graph import FunctionGraph, ancestors, graph_replace, rewrite_graph
+from pytensor.graph import ancestors, graph_replace
 
 from cpm_dask.errors import ModelError
 from cpm_dask.frontends.description import Description, Variable, derived_that_fit, unsupported
@@ -27,8 +23,10 @@ from cpm_dask.frontends.imported.program import (
 )
 from cpm_dask.frontends.imported.simplexes import CentredLogs
 from cpm_dask.frontends.pymc import evidence, families, points, transforms
-from cpm_dask.frontends.pymc.compiled import INVALID_TO_ZERO, GraphProgram
+from cpm_dask.frontends.pymc.compiled import GraphProgram
 from cpm_dask.frontends.pymc.families import plain
+from cpm_dask.frontends.pymc.graphs import as_type_of, frozen, gradient_of, simplified
+from cpm_dask.frontends.pymc.observations import PyMCObservations
 from cpm_dask.frontends.pymc.original import PyMCOriginal
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.data_digest import describe_data
@@ -38,16 +36,26 @@ _LINEAR = {"zerosum"}
 _LENGTH_TRIALS = 16
 
 
-def read_model(model: Any) -> ImportedModel:
+class Listing(NamedTuple):
+    """What a run estimates, among the model's named variables."""
+
+    #: Each with the expression that is shown under its name.
+    parameters: dict[Any, Any]
+    derived: list[Any]
+
+
+def read_model(model: Any, normalised: bool, listing: Listing | None = None) -> ImportedModel:
     """`from_pymc`."""
     if not isinstance(model, getattr(pm.model.core, "BaseModel", pm.Model)):
         raise ModelError(f"from_pymc takes a pymc.Model, not {type(model).__name__}.")
     if not model.free_RVs:
         raise ModelError("The PyMC model has no free variable, so there is nothing to estimate.")
     families.require_supported(model)
-    reader = _Reader(model)
+    reader = _Reader(
+        model, listing or Listing({v: v for v in model.free_RVs}, model.deterministics)
+    )
     try:
-        return assemble(reader.readings())
+        return assemble(reader.readings(), normalised)
     except NoStart:
         raise ModelError(
             f"The log density of {reader.impossible_terms()} is -inf or NaN at the initial point, "
@@ -55,33 +63,17 @@ def read_model(model: Any) -> ImportedModel:
         ) from None
 
 
-def _frozen(outputs: list[Any]) -> list[Any]:
-    """With the present values of `pm.Data` as constants, so a later `set_data` changes nothing."""
-    shared = [
-        variable
-        for variable in ancestors(outputs)
-        if isinstance(variable, SharedVariable) and hasattr(variable.type, "dtype")
-    ]
-    constants = {v: v.type.make_constant(v.get_value()) for v in shared}
-    return list(graph_replace(outputs, constants)) if constants else outputs
-
-
-def _simplified(output: Any) -> Any:
-    """Zero density for an invalid parameter, and the stable forms that a gradient needs."""
-    stages = "lower_xtensor", "canonicalize", INVALID_TO_ZERO, "stabilize"
-    graph = FunctionGraph(outputs=[output], clone=True, copy_inputs=False)
-    return rewrite_graph(graph, include=stages).outputs[0]
-
-
 class _Reader:
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, listing: Listing) -> None:
+        self._listing = listing
         self._given, model = model, transforms.with_sound_transforms(model, families.is_discrete)
         self._model, self._free = model, list(model.free_RVs)
         self._values = [model.rvs_to_values[variable] for variable in self._free]
         self._terms = dict(zip(model.basic_RVs + model.potentials, self._log_terms(), strict=True))
         self._initial = dict(zip(self._free, points.initial_point(model), strict=True))
-        named = self._free + list(model.deterministics)
-        expressions = map(plain, model.replace_rvs_by_values(named))
+        named = list(dict.fromkeys([*self._free, *listing.parameters, *listing.derived]))
+        shown = [listing.parameters.get(variable, variable) for variable in named]
+        expressions = map(plain, model.replace_rvs_by_values(shown))
         self._named = dict(zip(named, expressions, strict=True))
         for variable, expression in (*self._terms.items(), *self._named.items()):
             if rvs_in_graph(expression):
@@ -90,7 +82,7 @@ class _Reader:
         shapes = self._at_initial([expression.shape for expression in self._named.values()])
         self._shapes = {v.name: tuple(s.tolist()) for v, s in zip(named, shapes, strict=True)}
         self._log_constant = sum(
-            evidence.log_ordering_factor(self._given, variable, self._shapes[variable.name]) or 0.0
+            evidence.log_missing_factor(self._given, variable, self._shapes[variable.name]) or 0.0
             for variable in self._free
         )
         self._order = sorted(self._free, key=families.is_discrete)
@@ -128,7 +120,9 @@ class _Reader:
         """Build the graphs and compile them: with the hierarchies recentred, and then as given."""
         model, coordinates = self._model, self._coordinates()
         no_evidence, may_be_improper = evidence.missing_evidence(self._given, self._shapes)
-        description = self._description(no_evidence)
+        observed = self._at_initial([plain(model.rvs_to_values[v]) for v in model.observed_RVs])
+        description = self._description(no_evidence, observed)
+        observations = PyMCObservations(model, observed)
         width = len(description.names())
         shown = {
             v: self._named[model[v.name]] for v in (*description.parameters, *description.derived)
@@ -150,7 +144,7 @@ class _Reader:
         for scaled in [recentred, []] if recentred else [[]]:
             hierarchy = np.concatenate([np.arange(0), *(self._columns[v] for v in scaled)])
             inputs, log_density, outputs, factors = self._graphs(scaled, list(shown.values()))
-            gradient = _gradient(log_density, inputs[0], coordinates.size)
+            gradient = gradient_of(log_density, inputs[0], coordinates.size)
             density = CompiledDensity(
                 GraphProgram("the model's log density", inputs, log_density[None], 1),
                 None
@@ -163,27 +157,26 @@ class _Reader:
             if len(coordinates.bounds) >= MANY_DISCRETE:
                 count = sum(self._at_initial([term.size for term in self._terms.values()]))
                 program = GraphProgram(
-                    "the model's factors", inputs, _simplified(factors), int(count)
+                    "the model's factors", inputs, simplified(factors), int(count)
                 )
                 density = density._replace(factors_program=program)
             is_centred = any(map(self._may_have_neck, set(self._free) - set(scaled)))
             yield Reading(
                 density, coordinates, description, original, start, draws, hierarchy, custom,
-                may_be_improper, is_centred,
+                may_be_improper, is_centred, observations,
             )  # fmt: skip
 
-    def _description(self, no_evidence: str | None) -> Description:
+    def _description(self, no_evidence: str | None, observed: list[Any]) -> Description:
         model = self._model
-        derived = [self._variable(variable) for variable in model.deterministics]
+        derived = [self._variable(variable) for variable in self._listing.derived]
         kept = derived_that_fit(derived)
-        observed = self._at_initial([plain(model.rvs_to_values[v]) for v in model.observed_RVs])
         vectors = [
             data
             for variable, data in zip(model.observed_RVs, observed, strict=True)
             if getattr(variable.owner.op, "ndim_supp", 0) == 1
         ]
         return Description(
-            parameters=[self._variable(variable) for variable in self._free],
+            parameters=[self._variable(variable) for variable in self._listing.parameters],
             derived=kept,
             coords={dim: values for dim, values in model.coords.items() if values is not None},
             entries=describe_data(observed, vectors),
@@ -283,31 +276,14 @@ class _Reader:
                 free = np.pi * pt.tanh(free / 2)
             elif families.is_discrete(variable) and not self._bounds(variable)[2]:
                 # Outside its support it may be no valid index, so the rest sees a value that is.
-                own = replacements | {value: _as(value, free)}
+                own = replacements | {value: as_type_of(value, free)}
                 terms[variable] = graph_replace(terms[variable], own, strict=False)
                 free = pt.switch(terms[variable].sum() > -np.inf, free, self._initial[variable])
-            replacements[value] = _as(value, free)
+            replacements[value] = as_type_of(value, free)
         constant = np.float64(self._log_constant)
         log_density = pt.add(constant, *jacobians, *(term.sum() for term in terms.values()))
         parts = [*shown, *locs, *scales]
         values = pt.concatenate([part.ravel().astype("float64") for part in parts])
         factors = pt.concatenate([term.ravel().astype("float64") for term in terms.values()])
-        outputs = _frozen(graph_replace([log_density, values, factors], replacements, strict=False))
-        return [point, centring], _simplified(outputs[0]), _simplified(outputs[1]), outputs[2]
-
-
-def _as(value: Any, expression: Any) -> Any:
-    return value.type.filter_variable(expression.astype(value.dtype))
-
-
-def _gradient(log_density: Any, point: Any, size: int) -> Any:
-    """With the log density after it; None if an operation has none, or nothing is continuous."""
-    if not size:
-        return None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            gradient = pytensor.grad(log_density, point, disconnected_inputs="ignore")
-            return pt.concatenate([gradient[:size], log_density[None]])
-    except (NotImplementedError, NullTypeGradError):
-        return None
+        outputs = frozen(graph_replace([log_density, values, factors], replacements, strict=False))
+        return [point, centring], simplified(outputs[0]), simplified(outputs[1]), outputs[2]

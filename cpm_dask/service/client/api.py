@@ -34,6 +34,7 @@ def submit(
     *,
     budget: Duration | None = None,
     pairs: int | None = None,
+    ess: float | None = None,
     target_mcse: float | None = None,
     store: StorePath | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -43,13 +44,14 @@ def submit(
     dashboard_address: str | None = None,
     **settings: Unpack[Options],
 ) -> Run:
-    """Start a run, and return at once. Give one of `budget`, `pairs` and `target_mcse`.
+    """Start a run, and return at once. Give one of `budget`, `pairs`, `ess` and `target_mcse`.
 
     Args:
         model: A `Model`, or one of `cpm_dask.models`.
         budget: Wall-clock time from submission: seconds, a timedelta, or text such as "90s".
         pairs: A fixed number of coupled pairs. With it, the seed fixes the result to the bit.
-        target_mcse: The standard error to reach for every statistic. The pilot fixes the pairs.
+        ess: The effective draws to reach in every row. A pilot fixes the pairs.
+        target_mcse: The standard error to reach in every row, likewise.
         store: A new path or fsspec URL that the whole cluster sees. Default: a temporary folder.
         storage_options: Options for fsspec. They are never stored, logged or shown.
         name: The name for `attach` and the dashboard. Default: made up.
@@ -57,10 +59,10 @@ def submit(
             else a cluster on this machine that lasts until the result is taken.
         workers: The size of that local cluster. Default: the number of cores.
         dashboard_address: Its dashboard's HOST:PORT. Default: 127.0.0.1:8787, or any free port.
-        **settings: `seed`, `particles`, `burn_in` and the others. What is not given is tuned.
+        **settings: `seed`, `var_names`, `particles` and the others. What is not given is tuned.
     """
     Settings.parse(settings)  # A mistake in them is found before the model is tried.
-    goal = Goal.parse(budget, pairs, target_mcse)
+    goal = Goal.parse(budget, pairs, target_mcse, ess)
     if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise InputError(f"name must be a line of text, not {name!r}.")
     location = None if store is None else Location(store, storage_options)
@@ -81,6 +83,7 @@ def estimate(
     *,
     budget: Duration | None = None,
     pairs: int | None = None,
+    ess: float | None = None,
     target_mcse: float | None = None,
     store: StorePath | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -97,7 +100,7 @@ def estimate(
     issued as a `TrustWarning`.
     """
     run = submit(
-        model, budget=budget, pairs=pairs, target_mcse=target_mcse,
+        model, budget=budget, pairs=pairs, ess=ess, target_mcse=target_mcse,
         store=store, storage_options=storage_options, name=name,
         client=client, workers=workers, dashboard_address=dashboard_address, **settings,
     )  # fmt: skip

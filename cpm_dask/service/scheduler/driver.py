@@ -187,7 +187,7 @@ class Driver:
 
     async def _adapt(self) -> tuple[bytes, Schedule]:
         self._is_adapting = True
-        adaptation: Adaptation = await self._pool.run("adapt", self.state.goal.target_mcse)
+        adaptation: Adaptation = await self._pool.run("adapt", self.state.goal)
         self._is_adapting = False
         spec, statistics, schedule = adaptation
         await self._updater.write(

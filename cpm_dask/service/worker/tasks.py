@@ -25,6 +25,7 @@ from cpm_dask.service.pickling import pack
 from cpm_dask.service.worker.context import RunContext
 from cpm_dask.service.worker.executor import ClusterExecutor
 from cpm_dask.service.worker.jobs import JobServer
+from cpm_dask.settings import Goal
 from cpm_dask.smc.spec import Spec
 from cpm_dask.store.pair_writer import PairWriter
 
@@ -51,11 +52,11 @@ def prepare(context: RunContext, watch: Watch) -> bool:
     return True
 
 
-def adapt(context: RunContext, target_mcse: float | None, watch: Watch) -> Adaptation:
+def adapt(context: RunContext, goal: Goal, watch: Watch) -> Adaptation:
     """Algorithm 1 and the tuning, with the help of every idle worker."""
     target = context.target
     with ClusterExecutor(context, watch) as executor:
-        spec = tune(target, context.config.settings, target_mcse, executor)
+        spec = tune(target, context.config.settings, goal, executor)
     return Adaptation(pack(spec.without_target()), spec.statistics, spec.schedule)
 
 

@@ -12,7 +12,7 @@ from cpm_dask.adaptation.rounds.polynomial import EXACT, fit_polynomial
 from cpm_dask.budget import Budget, accounting
 from cpm_dask.executor import LocalExecutor
 from cpm_dask.numerics.log_weights import weigh
-from cpm_dask.settings import Settings
+from cpm_dask.settings import Goal, Settings
 from cpm_dask.target import require_target
 from tests.benchmarks.slow_likelihood import curved
 from tests.statistical import assert_estimates, assert_evidence
@@ -63,7 +63,7 @@ def effective_share(model, spec):
 def test_a_curved_posterior_takes_few_calls_and_gives_many_small_pairs():
     case = curved(3)
     model, calls = counted(case.prior, case.log_likelihood)
-    spec = tune(require_target(model), Settings(1), 0.03, LocalExecutor(model))
+    spec = tune(require_target(model), Settings(1), Goal(target_mcse=0.03), LocalExecutor(model))
     assert sum(calls) < 4000
     assert spec.schedule.pairs > 32 >= spec.schedule.particles * (spec.schedule.length + 1)
     pairs = [cpm.run_pair(spec, index) for index in range(spec.schedule.pairs)]

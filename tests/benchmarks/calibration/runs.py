@@ -62,7 +62,7 @@ def runs_of(problem, seed, pairs, budget=math.inf):
     pairs, given = settings.pop("pairs", pairs), Settings.parse(settings)
     require_target(model).probe(np.random.default_rng(0), 2)  # As a worker does.
     with mock.patch.multiple(time, perf_counter=time.process_time, monotonic=time.process_time):
-        spec = tune(model, given, None, Budget(model, budget))
+        spec = tune(model, given, Goal(), Budget(model, budget))
     for first in itertools.count(0, pairs):
         if spec.schedule.doubts:  # These stand whatever the pairs give.
             yield Outcome(tuple(dict(spec.schedule.doubts)))

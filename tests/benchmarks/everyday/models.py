@@ -8,6 +8,8 @@ from scipy import special
 from tests.benchmarks.suite.nonlinear import hilbert_basis
 
 MODELS = {}
+#: `DATA[name]()` has the same data for a Stan program, where there is one.
+DATA = {}
 #: By model, the variables that set the spread of a group of others.
 GROUP_SCALES = {}
 
@@ -19,6 +21,11 @@ def everyday(*scales):
                 write(np.random.default_rng(data_seed))
             return model
 
+        def data(data_seed=1):
+            with pm.Model():
+                return write(np.random.default_rng(data_seed))
+
+        DATA[write.__name__] = data
         MODELS[write.__name__], GROUP_SCALES[write.__name__] = build, scales
         return write
 
@@ -39,6 +46,7 @@ def item_response(rng):
     slope = pt.exp(effects("discrimination", items, pm.HalfNormal("discrimination_sd", 0.5)))
     right = rng.random(truth.shape) < special.expit(truth)
     pm.Bernoulli("y", logit_p=slope * (ability[:, None] - difficulty), observed=right)
+    return {"P": people, "I": items, "y": right.T}
 
 
 @everyday("tau")
@@ -51,6 +59,7 @@ def horseshoe_logistic(rng):
     scale = tau * local * pt.sqrt(slab / (slab + (tau * local) ** 2))
     beta = pm.Deterministic("beta", effects("beta", columns, scale))
     pm.Bernoulli("y", logit_p=pm.Normal("intercept", 0, 2) + x @ beta, observed=y)
+    return {"N": rows, "K": columns, "x": x, "y": y}
 
 
 @everyday("state_sd", "age_sd", "education_sd", "region_sd", "age_education_sd")
@@ -66,7 +75,8 @@ def survey(rng):
     for (name, group), sd in zip(groups.items(), [0.25, 0.1, 0.2, 0.2, 0.1], strict=True):
         truth += rng.normal(0, sd, group.max() + 1)[group]
         logit += effects(name, group.max() + 1, pm.HalfNormal(f"{name}_sd", 0.5))[group]
-    pm.Bernoulli("y", logit_p=logit, observed=rng.random(rows) < special.expit(truth))
+    pm.Bernoulli("y", logit_p=logit, observed=(y := rng.random(rows) < special.expit(truth)))
+    return {"N": rows, "x": x, "y": y} | {name: group + 1 for name, group in groups.items()}
 
 
 @everyday("noise")
@@ -80,6 +90,7 @@ def stochastic_volatility(rng):
     path = pm.AR("path", persistence[None], sigma=noise, init_dist=first, shape=days)
     returns = rng.normal(0, np.exp((np.array(truth) - 1) / 2))
     pm.Normal("y", 0, pt.exp((level + path) / 2), observed=returns)
+    return {"N": days, "y": returns}
 
 
 @everyday("sds")
@@ -95,6 +106,7 @@ def random_slopes(rng):
     u = (pm.Normal("z", shape=(subjects, 2)) @ factor[0].T)[subject]
     logit = pm.Normal("intercept", 0, 2.5) + x @ pm.Normal("beta", 0, 2.5, shape=3)
     pm.Bernoulli("y", logit_p=logit + u[:, 0] + u[:, 1] * x[:, 0], observed=y)
+    return {"N": len(y), "S": subjects, "subject": subject + 1, "x": x, "y": y}
 
 
 @everyday("frailty_sd")
@@ -109,6 +121,8 @@ def survival(rng):
     predictor += effects("frailty", clusters, pm.HalfNormal("frailty_sd", 1))[cluster]
     lifetime = pm.Weibull.dist(shape, pt.exp(-predictor / shape))
     pm.Censored("y", lifetime, lower=None, upper=ends, observed=np.minimum(times, ends))
+    data = {"N": len(x), "C": clusters, "cluster": cluster + 1, "x": x}
+    return data | {"time": np.minimum(times, ends), "event": times < ends}
 
 
 @everyday()
@@ -122,6 +136,7 @@ def zero_inflated(rng):
     pm.ZeroInflatedNegativeBinomial(
         "y", psi=psi, mu=mu, alpha=pm.Gamma("alpha", 2, 0.5), observed=y
     )
+    return {"N": len(y), "x": x, "y": y}
 
 
 @everyday()
@@ -160,6 +175,7 @@ def poisson_rows(rng):
     beta = pm.Uniform("beta", [-20, -10, -10, -10], [20, 10, 10, 10])
     own = pm.Normal("own", 0, pm.Uniform("sigma", 0, 5), shape=40)
     pm.Poisson("y", pt.exp(powers @ beta + own), observed=y)
+    return {"N": len(y), "x": powers, "y": y}
 
 
 @everyday("sigma")
@@ -170,6 +186,7 @@ def capture_recapture(rng):
     inclusion, mean = pm.Beta("inclusion", 1, 1), pm.Beta("detection", 1, 1)
     logit = pm.math.logit(mean) + effects("own", augmented, pm.HalfNormal("sigma", 1))
     pm.ZeroInflatedBinomial("y", psi=inclusion, n=occasions, p=pm.math.sigmoid(logit), observed=y)
+    return {"N": augmented, "T": occasions, "y": y}
 
 
 @everyday()
@@ -186,6 +203,8 @@ def change_points(rng):
     trend += hinges @ pm.Laplace("change", 0, 0.05, shape=len(knots))
     mean = trend + seasons @ pm.Normal("season", 0, 10, shape=seasons.shape[1])
     pm.Normal("y", mean, pm.HalfNormal("sigma", 0.5), observed=y)
+    data = {"N": len(y), "C": len(knots), "S": seasons.shape[1], "t": t}
+    return data | {"hinges": hinges, "seasons": seasons, "y": y}
 
 
 @everyday("mean_scale", "noise_scale")

@@ -142,6 +142,6 @@ def test_a_wrong_gradient_of_a_joint_prior_is_refused():
 
 def test_an_inverse_wishart_is_tiny_at_nearly_singular_matrices_of_very_unequal_scales():
     space = Space({"m": stats.invwishart(5, np.eye(3))})
-    z = [6, 11, 30, 0.9, 1.3, -12] + np.random.default_rng(1).normal(0, 0.5, (500, 6))
+    z = np.random.default_rng(1).normal([6, 11, 30, 0.9, 1.3, -12], 0.5, (500, 6))
     x, log_jacobian = space.values(z)
     assert (space.log_prior(x[inside := space.is_inside(x)]) + log_jacobian[inside]).max() < -100

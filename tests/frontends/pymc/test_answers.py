@@ -26,8 +26,8 @@ def test_a_model_agrees_with_its_independent_answer(name, client):
     # The GP's pairs vary the most, and 16 of them do not always reach the precision that is asked.
     result = run(model, client, 3 * PAIRS if name == "latent_gp" else PAIRS)
     assert_agrees(result, model, name.replace("schools_centred", "schools"))
-    assert (result.no_evidence is not None) == (name in ("logistic", "covariance"))
-    assert math.isnan(result.log_evidence.mean) == (name in ("logistic", "covariance"))
+    assert (result.no_evidence is not None) == (name == "logistic")
+    assert math.isnan(result.log_evidence.mean) == (name == "logistic")
 
 
 def test_a_prior_alone_has_an_evidence_of_one_under_every_kind_of_transform(client):

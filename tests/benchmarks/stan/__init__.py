@@ -1,0 +1,1 @@
+"""Ten of the everyday models as Stan programs. They need CmdStan, and PyMC for their data."""
