@@ -32,7 +32,7 @@ test-extras: $(VENV)/.has-test $(VENV)/.has-test-extras cmdstan
 test-distributions: $(VENV)/.has-test $(VENV)/.has-test-extras
 	$(PYTEST) -m "extras and exhaustive" $(TESTS)
 
-test-lowest: $(VENV)/.has-lowest
+test-lowest: $(VENV)/.has-lowest cmdstan
 	$(PYTEST) -m "extras and not exhaustive" $(TESTS)
 
 lint: $(VENV)/.has-lint
@@ -59,7 +59,7 @@ $(BIN)/pip:
 # The lowest versions that the extras allow: PyMC 5 and ArviZ 0.x. Give it a VENV of its own.
 $(VENV)/.has-lowest: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable ".[test,test-extras]" \
-		$$(grep -E '^(arviz|numpyro|pymc) = ' $< | grep -oE '[a-z]+>=[0-9.]+' | tr '>' '=')
+		$$(grep -E '^(arviz|bambi|numpyro|pymc) = ' $< | grep -oE '[a-z]+>=[0-9.]+' | tr '>' '=')
 	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip

@@ -164,7 +164,7 @@ class Result:
         the observed and constant data.
         """
         from cpm_dask.analysis.dataset import draws_dataset
-        from cpm_dask.frontends.imported.observations import inference_data
+        from cpm_dask.inference_data import inference_data
 
         if model is not None and not hasattr(model, "arviz_groups"):
             raise InputError(

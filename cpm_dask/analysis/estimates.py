@@ -112,10 +112,14 @@ def interval_table(average: Average, sd: Floats) -> Floats:
 
 
 def with_ess(table: Floats) -> Floats:
-    """The `SUMMARY`, from the `COLUMNS`. A row with no interval, or no variation, has no ess."""
-    _, mcse, lower, _, sd = table.T
+    """The `SUMMARY`, from the `COLUMNS`. A row with no interval has no ess.
+
+    An event that n draws never show has a chance below 3 / n, and a constant is known exactly.
+    """
+    _, mcse, lower, upper, sd = table.T
     with np.errstate(all="ignore"):
-        ess = np.where(np.isfinite(lower) & (mcse > 0) & (sd > 0), (sd / mcse) ** 2, np.nan)
+        unseen = np.where(mcse == 0, 3 / (upper - lower), np.inf)
+        ess = np.where(np.isnan(lower), np.nan, np.where(sd == 0, unseen, (sd / mcse) ** 2))
     return np.column_stack([table, ess])
 
 

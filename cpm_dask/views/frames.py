@@ -18,8 +18,9 @@ class NotedFrame(pd.DataFrame):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         above, below = (textwrap.fill(self.attrs.get(key, ""), 80) for key in ("verdict", "note"))
-        # In a narrow terminal the columns wrap, where pandas would leave out the middle ones.
-        with pd.option_context("display.max_columns", None):
+        # pandas would leave out the middle columns. A long row is cut into blocks instead.
+        is_long = len(self.columns) > 6
+        with pd.option_context("display.max_columns", None, "display.expand_frame_repr", is_long):
             return "\n\n".join(filter(None, [above, repr(self._marked()), below]))
 
     def _repr_html_(self) -> str | None:

@@ -4,11 +4,15 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from rich.console import Console
 
 import cpm_dask as cpm
 from cpm_dask.analysis.estimates import Evidence
 from cpm_dask.analysis.warnings import RunWarning
+from cpm_dask.cli.results import answer_of
+from cpm_dask.views.text import describe_comparison, rounded
 from tests.local import result_locally
 from tests.statistical import TOLERANCE
 from tests.toys import ThreeStates
@@ -43,6 +47,19 @@ def test_it_finds_the_true_bayes_factor(result):
     assert table["probability"].sum() == pytest.approx(1)
     assert table.attrs["trusted"]
     assert "Not every store says what its data are" in table.attrs["note"]
+
+
+@pytest.mark.parametrize("width", [44, 80, 200])
+def test_a_terminal_of_any_width_shows_the_bayes_factors_whole(result, width):
+    other = altered(result, estimates={"log_evidence": Evidence(-9.0, 0.001)}, seed=2)
+    table = cpm.compare({"a model with a long name": result, "[b]other": other})
+    factor, error = table.loc["[b]other", ["bayes_factor", "bayes_factor_mcse"]]
+    with (console := Console(width=width)).capture() as shown:
+        console.print(describe_comparison(answer_of(table, "models")))
+    assert f"{rounded(factor, error)} ± {rounded(error, error)}" in shown.get()
+    assert "[b]other" in shown.get()
+    with pd.option_context("display.width", width, "display.max_columns", 4):
+        assert set(table.columns) <= set(repr(table).split())
 
 
 def test_its_errors_match_a_simulation_and_allow_for_a_shared_seed(result):

@@ -25,7 +25,7 @@ def result(client, tmp_path_factory):
 
 def test_the_summary_gives_means_and_posterior_sds(result):
     table = result.summary()
-    assert list(table.columns) == ["mean", "mcse", "ci_lower", "ci_upper", "sd"]
+    assert list(table.columns) == ["mean", "mcse", "ci_lower", "ci_upper", "sd", "ess"]
     errors = table["mean"] - [RATE.mean(), 3, 0.3, 2.5]
     assert (errors.abs() <= TOLERANCE * table["mcse"]).all()
     assert table["sd"].to_numpy() == pytest.approx([0.75, 3**0.5, 0.21**0.5, 0], rel=0.02)
@@ -53,7 +53,7 @@ def test_histograms_are_right_within_their_error_bars(result, name, law):
 
 
 def test_reestimation_from_the_store(result):
-    assert result.reestimate().to_numpy() == pytest.approx(result.summary().to_numpy(), abs=1e-12)
+    np.testing.assert_allclose(result.reestimate(), result.summary(), rtol=1e-12, atol=1e-12)
     short = result.reestimate(burn_in=0, length=0).loc["rate"]
     assert short["mcse"] > 2 * result.summary().at["rate", "mcse"]
     assert abs(short["mean"] - RATE.mean()) < TOLERANCE * short["mcse"]

@@ -33,7 +33,7 @@ def test_estimates_are_the_summary(result):
     plot, summary = result.plot(), result.summary()
     data = data_with(plot, "ci_lower")
     assert data["name"] == list(summary.index)
-    for column in summary:
+    for column in summary.columns.drop("ess"):
         np.testing.assert_array_equal(data[column], summary[column])
     assert "not a credible interval" in words(plot)
 

@@ -1,7 +1,6 @@
 """What ArviZ wants beside the draws: a model's data, and its pointwise log-likelihood."""
 
 from collections.abc import Mapping
-from importlib import metadata
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -71,12 +70,3 @@ def _dataset(
             labels[dim] = own
         variables[name] = dims, values.reshape((*map(len, lead.values()), *shape))
     return xr.Dataset(variables, {dim: labels[dim] for dim in labels if dim not in variables})
-
-
-def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
-    """A DataTree of these groups; or for ArviZ 0.x, an InferenceData."""
-    if any(found.version.startswith("0.") for found in metadata.distributions(name="arviz")):
-        import arviz
-
-        return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)

@@ -9,9 +9,10 @@ from bambi.utils import get_aliased_name
 
 from cpm_dask.errors import ModelError
 from cpm_dask.frontends.imported.model import ImportedModel
-from cpm_dask.frontends.imported.observations import Labelled, flat_draws, inference_data
+from cpm_dask.frontends.imported.observations import Labelled, flat_draws
 from cpm_dask.frontends.pymc import reader
 from cpm_dask.frontends.pymc.observations import PyMCObservations
+from cpm_dask.inference_data import inference_data
 
 #: bambi's name for the dimension of the rows of the data.
 _ROWS = "__obs__"

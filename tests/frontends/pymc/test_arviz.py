@@ -91,3 +91,14 @@ def test_a_flagged_runs_verdict_is_in_every_group_that_arviz_reads(fit):
         arviz.extract(data, keep_dataset=True),
     ):
         assert (group.attrs["trusted"], group.attrs["verdict"]) == (0, "Not trusted: few_pairs.")
+
+
+def test_arvizs_own_errors_are_those_of_the_draws_even_where_they_are_related():
+    model = cpm.Model({"x": stats.norm(np.zeros(40))}, lambda p: 0 * p["x"][:, 0])
+    result = result_locally(
+        model, 12, seed=1, reference="prior", particles=16, burn_in=1, length=10, final_moves=0
+    )
+    with pytest.warns(cpm.TrustWarning, match="repeated_draws"):
+        data = result.to_arviz(8000)
+    z = data["posterior"]["x"].mean(("chain", "draw")) / arviz.mcse(data, method="mean")["x"]
+    assert 1e-4 < stats.chi2.cdf(float((z**2).sum()), 40) < 1 - 1e-4
