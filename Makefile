@@ -57,8 +57,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # The lowest versions that the extras allow: PyMC 5 and ArviZ 0.x. Give it a VENV of its own.
+# That bambi cannot predict with a newer formulae, and does not say so.
 $(VENV)/.has-lowest: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable ".[test,test-extras]" \
+	$(BIN)/pip install --quiet --no-compile --editable ".[test,test-extras]" "formulae<0.6" \
 		$$(grep -E '^(arviz|bambi|numpyro|pymc) = ' $< | grep -oE '[a-z]+>=[0-9.]+' | tr '>' '=')
 	@touch $@
 
