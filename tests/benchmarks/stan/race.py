@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import resource
 import shutil
 import tempfile
@@ -45,9 +46,14 @@ def cmdstan(name, data, shapes):
     with tempfile.TemporaryDirectory() as folder:
         fit = model.sample(data, chains=2, seed=1, show_progress=False, output_dir=folder)
         after, draws = resource.getrusage(resource.RUSAGE_CHILDREN), fit.stan_variables()
-        divergences, times = int(fit.divergences.sum()), fit.time
+        text = "".join(path.read_text() for path in Path(folder).glob("*.csv"))
+        divergences = int(fit.divergences.sum())
     seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    share = sum(each["warmup"] for each in times) / sum(each["total"] for each in times)
+    warm_up, total = (
+        sum(map(float, re.findall(rf"([\d.]+) seconds \({part}\)", text)))
+        for part in ("Warm-up", "Total")
+    )
+    share = warm_up / total
     rows, axes = {}, {"chain_axis": 0, "draw_axis": 1}
     for variable, shape in shapes.items():
         x = draws[variable].reshape(2, -1, int(np.prod(shape)))
@@ -56,7 +62,7 @@ def cmdstan(name, data, shapes):
             array_stats.mcse(x, **axes, method="mean"),
             x.std(axis=(0, 1)),
         )
-        rows |= zip(element_names(variable, shape), np.transpose(columns).tolist(), strict=True)
+        rows |= zip(element_names(variable, (*shape,)), np.transpose(columns).tolist(), strict=True)
     return {
         "rows": {row: values for row, values in rows.items() if values[2] > 0},
         "warm_up": share * seconds / 2,

@@ -29,7 +29,7 @@ def test_a_formula_agrees_with_bambis_own_fit_and_predicts_alike(name, client):
     assert result.trusted
     ours = result.to_arviz(imported)
     theirs = model.fit(
-        chains=2, cores=1, target_accept=0.95, random_seed=1, inference_method="pymc",
+        chains=2, cores=1, target_accept=0.95, random_seed=1,
         progressbar=False, compute_convergence_checks=False,
     )  # fmt: skip
     assert set(ours["posterior"].data_vars) == set(theirs["posterior"].data_vars)
