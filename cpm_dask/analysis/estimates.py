@@ -176,11 +176,12 @@ def compute_estimates(state: RunState, sums: RunningSums) -> Estimates:
     no_evidence = no_evidence or (schedule and schedule.no_evidence) or grounds.no_evidence
     is_corrected = schedule is None or (schedule.is_corrected and not sums.totals["gave_up"])
     if value > 0 and not no_evidence:
-        # The sweeps' spread knows nothing of mass that only the chains have seen.
+        # The sweeps' spread knows nothing of mass that only the chains have seen. That is a
+        # bias, so it adds to the error in full.
         lacking = (
             schedule.unreached_mass(sums.totals["sweeps"] * schedule.particles) if schedule else 0
         )
-        evidence = Evidence(sums.log_unit + math.log(value), math.hypot(error / value, lacking))
+        evidence = Evidence(sums.log_unit + math.log(value), error / value + lacking)
     notices = (*state.model.get("notices", ()), *(schedule.notices if schedule else ()))
     if heavy := [name for name, code in doubtful.items() if code == "heavy_tail"]:
         notices += (f"The mean of {quoted(heavy)} has no interval: {MARKS['heavy_tail']}.",)

@@ -23,8 +23,9 @@ from tests.local import LocalPairs, codes
 def planned():
     spec = cpm.adapt(bent(), seed=1)
     assert spec.schedule.runs
-    # The planned bridge is so lean that its weights vouch in only three runs of four.
-    return spec.but(particles=4 * spec.schedule.particles, max_steps=1000)
+    # The planned bridge is so lean that its weights vouch in only three runs of four. More
+    # temperatures lighten their tail, where more particles do not.
+    return spec.refined().refined().but(particles=2 * spec.schedule.particles, max_steps=1000)
 
 
 def judged(spec, count=20):

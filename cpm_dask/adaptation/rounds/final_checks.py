@@ -39,7 +39,9 @@ def add_patch(rng: Generator, density: LogDensity, state: Rounds, budget: Budget
     state.defensive = state.defensive or patches.fit_defensive(
         rng, density, best, max(count // 2, 128)
     )
-    if not (broad := [*state.found.tempered, *([state.defensive] if state.defensive else [])]):
+    assert state.posterior_draws is not None
+    heavy = patches.fit_heavy_tailed(density, best, state.posterior_draws)
+    if not (broad := [*state.found.tempered, *filter(None, [state.defensive, heavy])]):
         return False
     is_underdispersed, reference = patches.patch(rng, density, best, broad, count)
     state.patched += is_underdispersed

@@ -16,9 +16,11 @@ from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.log_weights import resample, weigh
 from cpm_dask.reference.fitting.component import Sample, fit_on_parents
 from cpm_dask.reference.fitting.mixture import fit_reference
-from cpm_dask.reference.mixture import Component, Reference
+from cpm_dask.reference.fitting.tails import fit_tails
+from cpm_dask.reference.linear import fit_linear
+from cpm_dask.reference.mixture import Reference
 from cpm_dask.reference.warps import Tails, parents_of
-from cpm_dask.target import POTENTIAL
+from cpm_dask.target import POTENTIAL, Particles
 from cpm_dask.thresholds import THRESHOLDS
 
 MOST_PATCHES = 4
@@ -46,14 +48,14 @@ def is_fitted_to_scores(density: LogDensity) -> bool:
 def fit_defensive(
     rng: Generator, density: LogDensity, fitted: Fitted, count: int
 ) -> Reference | None:
-    """The main component with its parents twice as wide, or else with heavier tails.
+    """The main component with its parents twice as wide; None if it has none.
 
     Its warp was fitted to the bulk, and strays from a ridge further out. So it is fitted again,
     to the posterior tilted towards the parents' tails.
     """
     main = Reference(np.ones(1), (fitted.reference.main,))
     if not (parents := parents_of(main.main.warps)):
-        return _with_heavier_tails(main.main) if main.main.warps else None
+        return None
     defensive = main.widened(2.0)
     if density.size > _LARGEST_STRETCHED or len(main.main.counts) or len(parents) == density.size:
         return defensive
@@ -82,8 +84,23 @@ def fit_defensive(
     return defensive
 
 
-def _with_heavier_tails(component: Component) -> Reference:
-    """In each coordinate by itself. Student's law seldom takes one of many far out alone."""
+def fit_heavy_tailed(density: LogDensity, fitted: Fitted, draws: Particles) -> Reference | None:
+    """A law whose coordinates each have heavy tails, with no parents; None if q is normal.
+
+    Student's law seldom takes one of many coordinates far out alone. And far out in a parent, a
+    warp is a guess, which the other broad laws share. With many coordinates and parents, this law
+    would miss the posterior altogether, so there is none.
+    """
+    component = fitted.reference.main
+    has_parents = bool(parents_of(component.warps))
+    if not component.warps or (has_parents and density.size > THRESHOLDS.few_dimensions):
+        return None
+    if has_parents:
+        z = density.points(draws[:, VALUES])[:, : density.size]
+        own = fit_tails(z, len(z) / 2, [])
+        linear = fit_linear(z if own is None else own.inverse(z)[0], len(z) / 2)
+        shifts = None if component.shifts is None else 0 * component.shifts
+        component = component._replace(linear=linear, warps=(own,) if own else (), shifts=shifts)
     linear, ones = component.linear, np.ones(component.size)
     scales, weights = linear.scales / _TAIL_WEIGHT, _TAIL_WEIGHT * ones
     tails = Tails(np.arange(component.size), linear.centre, scales, 0 * ones, weights)

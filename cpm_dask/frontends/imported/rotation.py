@@ -22,6 +22,8 @@ _NEWTON_STEPS = 2
 _STRIDES = np.array([0.0, 0.1, 0.3, 0.6, 1.0])
 #: New axes must leave this much less misfit, in nats and as a share.
 _LEAST_GAIN, _LARGEST_SHARE = 0.05, 0.6
+#: Each call then takes two dense products. Among so many coordinates they outlast a gradient.
+_SIZE_FOR_A_NAT = 400
 _MIXTURES = 8
 
 
@@ -45,7 +47,8 @@ class Rotated(NamedTuple):
 
     def _mapped(self, points: Floats, matrix: Floats) -> Floats:
         mapped = points.copy()
-        mapped[:, self.columns] = points[:, self.columns] @ matrix
+        with np.errstate(invalid="ignore"):  # A divergent step may have overflowed.
+            mapped[:, self.columns] = points[:, self.columns] @ matrix
         return mapped
 
     def log_density(self, points: Floats) -> Floats:
@@ -87,7 +90,8 @@ def rotated(density: JointDensity, coordinates: Coordinates, start: Floats) -> R
         return None
     before = sum(_misfit(change, precision, white) for change in changes)
     after = sum(_off_diagonal(axes @ change @ axes.T) for change in changes)
-    if not after < min(before - _LEAST_GAIN, _LARGEST_SHARE * before):
+    least = _LEAST_GAIN + (coordinates.size / _SIZE_FOR_A_NAT) ** 2
+    if not after < min(before - least, _LARGEST_SHARE * before):
         return None
     whole = np.eye(coordinates.size)  # To pick out the columns would take longer than the product.
     whole[np.ix_(latent, latent)] = axes
