@@ -29,7 +29,7 @@ test-slow: $(VENV)/.has-test $(VENV)/.has-test-slow
 test-extras: $(VENV)/.has-test $(VENV)/.has-test-extras cmdstan
 	$(PYTEST) -m "extras and not exhaustive" $(TESTS)
 
-test-distributions: $(VENV)/.has-test $(VENV)/.has-test-extras
+test-distributions: $(VENV)/.has-test $(VENV)/.has-test-extras cmdstan
 	$(PYTEST) -m "extras and exhaustive" $(TESTS)
 
 test-lowest: $(VENV)/.has-lowest cmdstan

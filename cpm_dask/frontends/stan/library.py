@@ -6,6 +6,7 @@ import sys
 import tempfile
 import weakref
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from cpm_dask.errors import ModelError
 from cpm_dask.frontends.imported.machine_cache import announced, load_or_build
 from cpm_dask.frontends.stan import toolchain
+from cpm_dask.frontends.stan.lowering.code import lowered
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.source_digest import module_digest
 
@@ -85,6 +87,8 @@ class StanModel:
         self.names = Names._make(library.cpm_names(handle, n).decode().split() for n in range(4))
         size = len(self.names.coordinates)
         self._widths = 1, size + 1, len(self.names.generated), len(self.names.parameters), size
+        own_gradient = partial(self._evaluate, handle, Output.GRADIENT)
+        self.lowered = lowered(tools, self._code, self._data, size, own_gradient)
         self._handle = handle
 
     @property
@@ -94,11 +98,26 @@ class StanModel:
 
     def evaluate(self, output: Output, points: Floats, *, shows_prints: bool = False) -> Floats:
         """A row for each point. A rejection gives a density of zero, or values of NaN."""
+        return self._evaluate(self._handle, output, points, shows_prints)
+
+    def evaluate_quickly(self, output: Output, points: Floats) -> Floats:
+        """The same up to rounding, by the SIMD code wherever that has an answer."""
+        if output >= len(self.lowered.codes):
+            return self.evaluate(output, points)
+        rows = self.lowered.codes[output](points)
+        if not (is_finite := np.isfinite(rows)).all():
+            left = ~is_finite.all(axis=1)
+            rows[left] = self.evaluate(output, points[left])
+        return rows
+
+    def _evaluate(
+        self, handle: Any, output: Output, points: Floats, shows_prints: bool = False
+    ) -> Floats:
         points = np.ascontiguousarray(points, np.float64)
         rows = np.empty((len(points), self._widths[output]))
         failed = self._library.cpm_evaluate(
-            self._handle, output, points.ctypes.data, *points.shape, rows.ctypes.data,
-            rows.shape[1], shows_prints,
+            handle, output, points.ctypes.data, *points.shape, rows.ctypes.data, rows.shape[1],
+            shows_prints,
         )  # fmt: skip
         if failed >= 0:
             raise ModelError(f"The Stan program stopped: {self.message}")
@@ -125,7 +144,7 @@ class StanProgram(NamedTuple):
         self.model.load()
 
     def __call__(self, points: Floats, centring: Floats | None = None) -> Floats:
-        rows = self.model.evaluate(self.output, _in_order(points, self.inputs))
+        rows = self.model.evaluate_quickly(self.output, _in_order(points, self.inputs))
         return _in_order(rows, self.outputs)
 
 

@@ -68,6 +68,10 @@ class Toolchain(NamedTuple):
         found: dict[str, Any] = json.loads(self.stanc(code, name, "--info", *options))
         return found
 
+    def intermediate(self, code: str) -> str:
+        """The program's typed syntax tree, with its shorthands written out."""
+        return self.stanc(code, "model.stan", "--debug-mir")
+
     def compile(self, code: str, name: str) -> bytes:
         """A shared library with the functions of `INTERFACE`."""
         with tempfile.TemporaryDirectory(prefix="cpm-stan-") as folder:

@@ -1,5 +1,6 @@
 """Gathering a tape's steps into few loops, in which most results never leave the registers."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ def fuse(tape: Tape, output: Integers) -> Fused:
     makers = {step: list(map(maker, step.operands, needs[step])) for step in tape.steps}
     done, loops, waiting, stored = set[Step](), [], tape.steps, set(sources(Slots(output)))
 
-    def is_ready(step: Step, loop: list[Step]) -> bool:
+    def is_ready(step: Step, loop: Container[Step]) -> bool:
         return all(
             own in loop or done.issuperset(set(found) - {step})
             for own, found in zip(makers[step], needs[step], strict=True)
@@ -45,15 +46,15 @@ def fuse(tape: Tape, output: Integers) -> Fused:
 
     while waiting:
         ready = (step.targets for step in waiting if is_ready(step, []))
-        shape, loop = min(ready, key=np.size).shape, list[Step]()
+        shape, loop = min(ready, key=np.size).shape, dict[Step, None]()
         for step in waiting:
             if step.targets.shape == shape and is_ready(step, loop):
-                loop.append(step)
+                loop[step] = None
                 makers[step] = [own if own in loop else None for own in makers[step]]
                 for own, found in zip(makers[step], needs[step], strict=True):
                     stored.update(() if own else found)
         done.update(loop)
-        loops.append(loop)
+        loops.append(list(loop))
         waiting = [step for step in waiting if step not in done]
     is_stored = np.arange(tape.size) < firsts[0]
     for step in tape.steps:

@@ -19,7 +19,7 @@ REDUCTIONS = {
     "minimum": np.inf,
 }  # fmt: skip
 #: Past this many slots, the lanes would take much memory, and wait for it.
-_MOST_SLOTS = 2**23
+MOST_SLOTS = 2**23
 #: A product has this many sums under way at once, so that none waits for its last term.
 _SUMS = 6
 
@@ -75,7 +75,7 @@ class Tape:
 
     def _new(self, shape: tuple[int, ...]) -> Slots:
         first, self.size = self.size, self.size + math.prod(shape)
-        if self.size > _MOST_SLOTS:
+        if self.size > MOST_SLOTS:
             raise Unsupported("so much data")
         return Slots(np.arange(first, self.size).reshape(shape))
 
@@ -84,7 +84,7 @@ class Tape:
         *, is_reduction: bool = False,
     ) -> Slots:  # fmt: skip
         shape = np.broadcast_shapes(targets.shape, *(each.shape for each in operands))
-        if math.prod(shape) > _MOST_SLOTS:
+        if math.prod(shape) > MOST_SLOTS:
             raise Unsupported("so much data")
 
         def spread(array: NDArray[Any]) -> NDArray[Any]:
@@ -149,10 +149,15 @@ class Tape:
     def add_at(self, array: Array, places: Integers, values: Array) -> Slots:
         """`np.add.at`, for places in the flattened array."""
         numbers = self.numbers(array).flatten()
-        touched, groups = np.unique(places, return_inverse=True)
+        self.increase(numbers, places, values)
+        return Slots(numbers.reshape(array.shape))
+
+    def increase(self, numbers: Integers, places: Integers, values: Array) -> None:
+        """The same for a vector of slots, in place."""
+        touched, groups = np.unique(own := distinct(places), return_inverse=True)
         if len(touched) < places.size:
             result = self._new(touched.shape)
-            targets = result.numbers[groups.reshape(places.shape)]
+            targets = np.broadcast_to(result.numbers[groups.reshape(own.shape)], places.shape)
             values, places = (
                 self._record("add", (values,), result, targets, is_reduction=True),
                 touched,
@@ -160,4 +165,3 @@ class Tape:
         if (numbers[places] != self._zero).any():
             values = self.map("add", Slots(np.asarray(numbers[places])), values)
         numbers[places] = self.numbers(values)
-        return Slots(numbers.reshape(array.shape))

@@ -13,6 +13,8 @@ from scipy import special, stats
 
 import cpm_dask as cpm
 from cpm_dask.frontends import description
+from cpm_dask.frontends.stan.library import Output
+from cpm_dask.frontends.stan.lowering import interpreter
 from cpm_dask.frontends.stan.toolchain import find_toolchain
 from tests.frontends.imported.answers import assert_agrees, closed_form, run
 from tests.frontends.imported.regression import Regression
@@ -57,6 +59,24 @@ def test_the_gradient_is_that_of_the_density_in_the_engines_order():
     value, gradient = joint.value_and_gradient(point)
     np.testing.assert_allclose(gradient[0], (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(value, joint.log_density(point))
+
+
+def test_simd_code_gives_stans_density_and_leaves_rejections_to_stan():
+    with warnings.catch_warnings(action="ignore"):
+        stan = regression(extras=1).density.joint.log_density_program.model
+    points = np.random.default_rng(0).uniform(-2, 2, (50, 18))
+    theirs = stan.evaluate(Output.GRADIENT, points)
+    is_answered = np.isfinite(stan.lowered.codes[Output.GRADIENT](points)).all(axis=1)
+    np.testing.assert_array_equal(is_answered, points[:, -1] >= -1)
+    np.testing.assert_allclose(stan.evaluate_quickly(Output.GRADIENT, points), theirs, rtol=1e-10)
+
+
+def test_simd_code_that_disagrees_with_stan_is_not_used(monkeypatch, caplog):
+    monkeypatch.setitem(interpreter._FUNCTIONS, "std_normal_lpdf", lambda z: -0.5 * z * z)
+    with warnings.catch_warnings(action="ignore"), caplog.at_level("INFO", "cpm_dask"):
+        model = regression(extras=1, y=LINE.y + 1)
+    assert model.density.joint.log_density_program.model.lowered.codes == []
+    assert "the two disagree" in caplog.text
 
 
 def test_a_mixtures_labellings_are_all_counted(client):
