@@ -1,5 +1,9 @@
 """`with_hints`: starting points, and slow models."""
 
+import os
+import time
+import traceback
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -67,3 +71,19 @@ def test_a_slow_model_is_given_an_allowance_of_few_calls():
 def test_a_bad_hint_is_refused(make, hints, words):
     with pytest.raises(cpm.InputError, match=words):
         make().with_hints(**hints)
+
+
+@pytest.mark.slow
+def test_a_slow_models_adaptation_has_every_worker_make_its_calls(client, tmp_path):
+    here = os.getpid()
+
+    def slow_density(p):
+        if os.getpid() != here:
+            time.sleep(0.002 * len(p["x"]))
+            if any(frame.name == "drain" for frame in traceback.extract_stack()):
+                (tmp_path / "helped").touch()  # It is a job that came from the adapting worker.
+        return stats.norm.logpdf(p["x"], 3)
+
+    result = run(cpm.from_density(slow_density, {"x": 0.0}).with_hints(slow=True), client)
+    assert abs(result.summary().at["x", "mean"] - 3) < 4.5 * result.summary().at["x", "mcse"]
+    assert (tmp_path / "helped").exists()

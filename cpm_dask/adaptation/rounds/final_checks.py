@@ -79,7 +79,8 @@ def finish(rng: Generator, density: LogDensity, state: Rounds, budget: Budget) -
     is_worse = max(fitted.efficiency, 0.3) < found.prior_efficiency and len(found.modes) < 2
     is_poor, has_neck = fitted.efficiency < THRESHOLDS.poor, False
     # Tempering that ended in modes of no mass is no witness.
-    is_lost = (found.log_evidence or math.inf) < state.log_mean - THRESHOLDS.out_of_reach
+    level = state.log_mean + _log_normaliser(density, fitted)
+    is_lost = (found.log_evidence or math.inf) < level - THRESHOLDS.out_of_reach
     tempered = None if is_lost else found.population
     is_missed = tempered is not None and coverage.is_out_of_reach(density, fitted, tempered)
     if density.may_be_centred and not is_poor:
@@ -128,9 +129,15 @@ def _atoms_matter(density: LogDensity, fitted: Fitted) -> bool:
         return False
     if fitted.prior_constant is None:
         return True
-    rng = np.random.default_rng(0)
     with accounting(None):
-        weights = draw_reference(rng, density, fitted, 128)[:, POTENTIAL]
-    log_rest = normalise(weights)[1] - math.log(len(weights))
-    log_rest += float(fitted.prior_constant.log_inverse(rng, density.plain, 1, 64)[0])
+        weights = draw_reference(np.random.default_rng(0), density, fitted, 128)[:, POTENTIAL]
+    log_rest = normalise(weights)[1] - math.log(len(weights)) + _log_normaliser(density, fitted)
     return log_atoms > log_rest + math.log(THRESHOLDS.atom_mass)
+
+
+def _log_normaliser(density: LogDensity, fitted: Fitted) -> float:
+    """What the fitted path's weights lack, if a joint prior's density has no constant."""
+    if fitted.prior_constant is None:
+        return 0.0
+    rng = np.random.default_rng(0)
+    return float(fitted.prior_constant.log_inverse(rng, density.plain, 1, 64)[0])
