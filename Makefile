@@ -11,7 +11,7 @@ PYTEST := $(BIN)/pytest -n 2 --dist worksteal --durations 15
 # Packages are installed uncompiled, so Python must keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-extras test-distributions test-lowest lint bench coverage cmdstan
+.PHONY: demo test test-slow test-extras test-distributions test-lowest lint bench coverage cmdstan seaweedfs
 
 demo: $(VENV)/.has-core
 	@mkdir -p build
@@ -23,8 +23,8 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow and not extras" $(TESTS)
 
-test-slow: $(VENV)/.has-test $(VENV)/.has-test-slow
-	$(PYTEST) -m "slow and not extras"
+test-slow: $(VENV)/.has-test $(VENV)/.has-test-slow seaweedfs
+	$(PYTEST) -m "slow and not extras" -rfEs
 
 test-extras: $(VENV)/.has-test $(VENV)/.has-test-extras cmdstan
 	$(PYTEST) -m "extras and not exhaustive" $(TESTS)
@@ -52,6 +52,11 @@ coverage: $(VENV)/.has-core
 cmdstan:
 	@test -x "$(CMDSTAN)/bin/stanc" || \
 		$(CONDA) create --yes --quiet --prefix "$(CURDIR)/.venv-cmdstan" --channel conda-forge cmdstan
+
+# The S3 server of the tests across hosts.
+seaweedfs:
+	@test -x .venv-seaweedfs/bin/weed || \
+		$(CONDA) create --yes --quiet --prefix "$(CURDIR)/.venv-seaweedfs" --channel conda-forge seaweedfs
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -27,7 +27,7 @@ from cpm_dask.adaptation.tempering import (
     require_room,
     temper,
 )
-from cpm_dask.budget import Budget, accounting
+from cpm_dask.budget import Budget, Stopwatch, accounting
 from cpm_dask.coupling.thinning import with_room_for_points
 from cpm_dask.errors import ModelError
 from cpm_dask.executor import Executor, LocalExecutor
@@ -161,8 +161,16 @@ def _first_candidate(
     spec = spec.but(doubts=spec.schedule.doubts + model.doubts(rng, spec.posterior_draws))
     # With N and the window given there is nothing to tune, and the schedule is Algorithm 1's.
     is_open = None in (given.particles, given.burn_in, given.length, given.lag)
-    cost = Cost(*[max(run.seconds_per_move, budget.call_seconds)] * 2)
+    move = max(run.seconds_per_move, budget.call_seconds)
+    cost = Cost(*[move + (_summary_seconds(spec) if budget.is_timed else 0.0)] * 2)
     return Candidate(spec, cost, is_accepted=given.method != "particle" or not is_open)
+
+
+def _summary_seconds(spec: Spec) -> float:
+    """What the statistics add to each move. Summing them takes as long as computing them."""
+    clock, schedule = Stopwatch(), spec.schedule
+    count = len(spec.target.statistics(spec.posterior_draws))
+    return 2 * clock.seconds / count * schedule.particles / schedule.moves_per_step
 
 
 def _with_doubts(candidate: Candidate, fit: ReferenceFit | None) -> Candidate:

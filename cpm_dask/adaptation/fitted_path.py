@@ -98,12 +98,13 @@ class FittedPath(Target):
     def defaults(self) -> Defaults:
         usual, is_costly = self._model.defaults(), self._density.is_costly
         is_direct = self._fitted.is_direct
-        fewest = 16 if is_costly else 1024 if is_direct else 128
+        most = min(2**15, 2**22 // max(len(self.names), 1))
+        fewest = min(16 if is_costly else 1024 if is_direct else 128, most)
         return usual._replace(
             adapt_particles=192 if is_costly else 2048 if is_direct else 512,
             adapt_correlation=0.5 if is_direct or is_costly else 0.35,
             adapt_ess=0.01 if is_direct else 0.6 if is_costly else 0.7,
-            particles=(fewest, max(fewest, min(2**15, 2**22 // max(len(self.names), 1)))),
+            particles=(fewest, most),
             batch_particles=usual.batch_particles * (4 if is_direct and not is_costly else 1),
             least_final_moves=int(self._own_move is not None),
         )

@@ -31,6 +31,8 @@ FEWEST_PARTICLES = 32
 #: With a time limit, the population is kept small enough for this many more temperatures.
 _TEMPERATURES_AHEAD = 12
 _POSTERIOR_DRAWS = 256
+#: From which the statistics' centres and cells are chosen.
+_STATISTIC_VALUES = 2**23
 
 
 class TemperedRun(NamedTuple):
@@ -159,6 +161,7 @@ def first_spec(
         final_steps=final_steps,
         reweighting_gain=run.reweighting_gain,
     )
+    sample = run.particles[:: math.ceil(len(run.particles) * len(target.names) / _STATISTIC_VALUES)]
     return Spec(
         target=target,
         reference=reference,
@@ -166,7 +169,7 @@ def first_spec(
         proposals=tuple(stage.proposal for stage in run.stages),
         posterior_draws=run.particles[rng.permutation(len(run.particles))[:_POSTERIOR_DRAWS]],
         statistics=fit_statistics(
-            tuple(target.names), target.statistics(run.particles), settings.var_names
+            tuple(target.names), target.statistics(sample), settings.var_names
         ),
         schedule=schedule.but(pair_seconds=2 * schedule.moves_per_step * run.seconds_per_move),
     )

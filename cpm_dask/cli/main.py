@@ -62,4 +62,9 @@ for command in (summary, report, compare, predict, resume, status, cancel):
 
 def program() -> None:
     """Run the command as this process's whole job."""
-    main(prog_name="cpm-dask", obj=WHOLE_PROCESS)
+    try:
+        main(prog_name="cpm-dask", obj=WHOLE_PROCESS)
+    finally:
+        from cpm_dask.service import children
+
+        children.end(children.of_process(), spare_pools=True)

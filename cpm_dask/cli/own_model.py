@@ -1,6 +1,5 @@
 """`cpm-dask run path/to/file.py:NAME`, and `cpm-dask run path/to/model.stan`."""
 
-import contextlib
 import importlib.util
 import sys
 import traceback
@@ -10,6 +9,7 @@ from typing import Any
 import click
 
 import cpm_dask
+from cpm_dask.cli import model_output
 from cpm_dask.cli.options import new_run_options
 from cpm_dask.cli.running import require_goal, run_model
 from cpm_dask.errors import CpmError, InputError, ModelError
@@ -28,8 +28,7 @@ def own_model(reference: str) -> click.Command:
     def command(normalised: bool, **options: Any) -> None:
         """Fit the model that this Python file defines. It may be a PyMC or a bambi model."""
         path, name = (reference, "model") if reference.endswith(".py") else reference.rsplit(":", 1)
-        # Whatever the model prints must not end up in the JSON on standard output.
-        with contextlib.redirect_stdout(sys.stderr):
+        with model_output.to_stderr():
             model = _load(Path(path), name)
             if library := _library_of(model):
                 model = getattr(cpm_dask, f"from_{library}")(model, normalised=normalised)

@@ -1,14 +1,13 @@
 """Starting or resuming a run from the command line, and following it to its end."""
 
-import contextlib
 import json
 import secrets
-import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from cpm_dask.cli import model_output
 from cpm_dask.cli.options import connected, run_options
 from cpm_dask.cli.results import UNTRUSTED, print_result
 from cpm_dask.errors import InputError
@@ -80,8 +79,7 @@ def _start_and_follow(options: dict[str, Any], start: Callable[["Client | None"]
         )
     with connected(options) as client:
         try:
-            # The model is tried here, and what it prints must not end up in the JSON.
-            with contextlib.redirect_stdout(sys.stderr):
+            with model_output.to_stderr():  # The model is tried here.
                 run = start(client)
         except KeyboardInterrupt:
             raise click.exceptions.Exit(INTERRUPTED) from None

@@ -2,7 +2,9 @@
 
 import math
 import traceback
+import tracemalloc
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +22,8 @@ VECTORISING = (
     "value for each. For a function that takes one draw at a time, pass vectorized=False to Model."
 )
 
+#: What one call of a function may allocate.
+_BATCH_BYTES = 2**27
 _DENSITIES = ("log_likelihood", "log_density")
 _OUTSIDE = "If these values are outside its domain, it should return -inf there, and not raise."
 
@@ -138,6 +142,22 @@ class DrawFunction(NamedTuple):
             parts.append(part[: len(rows)] if self.vectorized else part[None])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
+    def within_memory(self, parameters: Parameters) -> "DrawFunction":
+        """With batches that take a bounded amount, judging by a call at the first of these draws.
+
+        The size is a power of two, so that small changes in what is allocated change no bit.
+        """
+        if not self.vectorized:
+            return self
+        draws = select(parameters, slice(2))
+        size, rows = self.batch_size, range(min(count_draws(draws), self.batch_size))
+        each = _peak_bytes(lambda: self._call(draws, rows)) / len(rows)
+        if each * size > _BATCH_BYTES:  # The first call may have filled a cache.
+            each = _peak_bytes(lambda: self._call(draws, rows)) / len(rows)
+        if each * size > _BATCH_BYTES:
+            size = 2 ** max(0, math.floor(math.log2(_BATCH_BYTES / each)))
+        return self._replace(batch_size=size)
+
     def _call(self, parameters: Parameters, rows: range) -> tuple[Any, tuple[int, ...]]:
         """The output for these rows, and the shape that it should begin with."""
         chosen: slice | int | list[int] = slice(rows.start, rows.stop)
@@ -169,6 +189,21 @@ class DrawFunction(NamedTuple):
             rows = half
         blamed = _raised(self.label, error, f" at {show(parameters, rows.start)}")
         return ModelError(f"{blamed}\n{_OUTSIDE}") if self.label in _DENSITIES else blamed
+
+
+def _peak_bytes(work: Callable[[], Any]) -> int:
+    """Of what Python and NumPy allocate. An error is for a later call to report."""
+    was_tracing = tracemalloc.is_tracing()
+    tracemalloc.start()
+    tracemalloc.reset_peak()
+    before = tracemalloc.get_traced_memory()[0]
+    try:
+        with suppress(Exception):
+            work()
+        return tracemalloc.get_traced_memory()[1] - before
+    finally:
+        if not was_tracing:
+            tracemalloc.stop()
 
 
 def draw_functions(

@@ -228,8 +228,10 @@ class _UsersDensity:
         return np.hstack([part.reshape(len(points), -1) for part in parts])
 
     def check_start(self, point: Floats) -> None:
-        """The density must be positive at the start."""
+        """The density must be positive at the start. A call there also sizes the batches."""
         draws = self._constrain(np.tile(point, (_CHECKED_DRAWS if self.vectorized else 1, 1)))[0]
+        self._function = self._function.within_memory(draws)
+        self._gradient = self._gradient and self._gradient.within_memory(draws)
         if self.vectorized:
             checks.check_draws_apart(self._function, draws)
         if not np.isfinite(value := self.log_density(point[None])[0]):

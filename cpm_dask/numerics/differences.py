@@ -22,11 +22,19 @@ def along_axes(
     """f(point + sign × step along the axis), as an array of sign × point × axis."""
     (count, width), parts = points.shape, []
     shifts = np.multiply.outer(signs, np.broadcast_to(steps, (count, len(axes))))
-    block = max(1, block_values // (len(signs) * len(axes) * width))
-    for rows in np.split(np.arange(count), range(block, count, block)):
-        moved = np.tile(points[rows, None], (len(signs), 1, len(axes), 1))
-        moved[:, :, np.arange(len(axes)), axes] += shifts[:, rows]
+    most_axes = max(1, block_values // (len(signs) * width))
+
+    def block(rows: Integers, own: Integers) -> Floats:
+        moved = np.tile(points[rows, None], (len(signs), 1, len(own), 1))
+        moved[:, :, np.arange(len(own)), axes[own]] += shifts[:, rows[:, None], own]
         origins = np.broadcast_to(rows[:, None], moved.shape[:3]).ravel()
         values = function(moved.reshape(-1, width), origins)
-        parts.append(values.reshape(*moved.shape[:3], *values.shape[1:]))
+        return values.reshape(*moved.shape[:3], *values.shape[1:])
+
+    for rows in _blocks(count, max(1, most_axes // len(axes))):
+        parts.append(np.concatenate([block(rows, own) for own in _blocks(len(axes), most_axes)], 2))
     return np.concatenate(parts, axis=1)
+
+
+def _blocks(count: int, size: int) -> list[Integers]:
+    return np.split(np.arange(count), range(size, count, size))

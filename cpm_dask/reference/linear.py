@@ -16,6 +16,8 @@ from cpm_dask.numerics.rows import scale_and_shift, shift_and_scale
 #: The Kullback-Leibler divergence that may be lost by leaving directions out.
 _NEGLIGIBLE_DIVERGENCE = 0.01
 _SMALLEST_EIGENVALUE = 1e-14
+#: Past this many dimensions, a full matrix takes seconds to factorise, which nothing can interrupt.
+LARGEST_DENSE = 2000
 
 
 class Linear(NamedTuple):
@@ -113,6 +115,8 @@ def fit_linear(
     centred = y - centre
     scales = np.sqrt(np.einsum("nd,nd->d", centred, centred) / len(y))
     scales = np.where(scales > 1e-15 * np.abs(centre), scales, 1e-6 * (1 + np.abs(centre)))
+    if len(centre) > LARGEST_DENSE:
+        return Linear(centre, scales, np.empty((0, len(centre))), np.empty(0))
     if scores is None:
         covariance = _without_noise(centred / scales, effective) * np.outer(scales, scales)
         return from_covariance(centre, covariance, scales)

@@ -48,7 +48,7 @@ class Limits(NamedTuple):
     store_patience: float
     #: How often a long pair saves its progress.
     checkpoint_interval: float
-    #: The least time after which the adaptation takes a call of the user's code to hang.
+    #: The least time after which a worker takes a call of the user's code to hang.
     call_patience: float
 
     @classmethod
@@ -159,6 +159,15 @@ class SlowCall(NamedTuple):
     seconds: float
     #: By the mean of this worker's calls so far.
     expected_seconds: float
+    #: None in the adaptation.
+    pair: int | None
+
+    def complaint(self, sequel: str) -> str:
+        """For an error or a warning."""
+        return (
+            f"{self.description} has not returned after {self.seconds:.0f} s, {sequel}. Make it "
+            "return there, with -inf if it has no value."
+        )
 
 
 class TracedCall(NamedTuple):

@@ -7,6 +7,7 @@ import sys
 import sysconfig
 import threading
 from functools import cache, partial
+from importlib.machinery import PathFinder
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -57,11 +58,12 @@ def _restore_scipy_variable(variable: Any, state: dict[str, Any]) -> None:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Pickles by value whatever is defined outside installed packages."""
+    """Pickles by value whatever is defined outside installed packages and `by_name`."""
 
-    def __init__(self, file: io.BytesIO) -> None:
+    def __init__(self, file: io.BytesIO, by_name: list[ModuleType]) -> None:
         super().__init__(file)
         self.registered: list[ModuleType] = []
+        self._by_name = by_name
 
     def reducer_override(self, value: Any) -> Any:
         is_file = isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO)
@@ -85,6 +87,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if (
             module is not None
             and _is_users_own(module)
+            and module not in self._by_name
             and sys.modules.get(module.__name__) is module
             and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
         ):
@@ -94,18 +97,31 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def pack(value: object) -> bytes:
-    """Pickle a model, or something that holds one."""
-    buffer = io.BytesIO()
-    pickler = _Pickler(buffer)
-    with _REGISTRY:
-        try:
-            pickler.dump(value)
-        except Exception as error:
-            raise ModelError(
-                f"The model cannot be sent to the workers: {error}. Its functions may refer to "
-                "arrays and other plain values, but not to a lock, an open file or a connection."
-            ) from error
-        finally:
-            for module in pickler.registered:
-                cloudpickle.unregister_pickle_by_value(module)
-    return buffer.getvalue()
+    """Pickle a model, or something that holds one.
+
+    A module of the user's that cannot be pickled goes by its name, for the workers to import. The
+    fingerprint shows whether theirs is the same.
+    """
+    by_name: list[ModuleType] = []
+    while True:
+        pickler = _Pickler(buffer := io.BytesIO(), by_name)
+        with _REGISTRY:
+            try:
+                pickler.dump(value)
+                return buffer.getvalue()
+            except Exception as error:
+                if not (importable := list(filter(_is_importable, pickler.registered))):
+                    raise ModelError(
+                        f"The model cannot be sent to the workers: {error}. Keep a handle, a lock, "
+                        "an open file or a connection in a module that every worker can import, "
+                        "and have your functions fetch it from there."
+                    ) from error
+                by_name.append(importable[-1])
+            finally:
+                for module in pickler.registered:
+                    cloudpickle.unregister_pickle_by_value(module)
+
+
+def _is_importable(module: ModuleType) -> bool:
+    package = module.__name__.split(".")[0]
+    return package != "__main__" and PathFinder.find_spec(package) is not None

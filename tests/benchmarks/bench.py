@@ -22,13 +22,14 @@ def main():
         latents,
         report,
         slow_likelihood,
+        standing,
         suite,
     )
     from tests.benchmarks.everyday import race
     from tests.benchmarks.stan.race import stan
 
     with_options = [race.everyday, comparison.posteriors, comparison.evidence, imported.pymc]
-    with_options += [stan, latents.traps, latents.compound]
+    with_options += [stan, latents.traps, latents.compound, standing.many_runs, standing.many_rows]
     with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
     on_all_cores = [cluster.start_up, cluster.workers]
     on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]
@@ -41,6 +42,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=comparison.FULL_SECONDS, help="a budget")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--seeds", type=int, default=20, help="for each of the traps")
+    parser.add_argument("--runs", type=int, default=200, help="on the cluster that stands")
     parser.add_argument(
         "--saved", type=report.Saved, default=report.Saved(), metavar="FILE",
         help="keep the peers' figures in this JSON file, and measure only those that it lacks",

@@ -12,7 +12,8 @@ from cpm_dask.adaptation.modes.optimiser import PriorRange
 from cpm_dask.budget import Budget
 from cpm_dask.density.log_density import LogDensity
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.reference.linear import Linear, from_covariance, match_scores
+from cpm_dask.reference.linear import LARGEST_DENSE, Linear, from_covariance, match_scores
+from cpm_dask.thresholds import THRESHOLDS
 
 _MOST_ITERATIONS = 200
 _WINDOW = 4
@@ -21,6 +22,13 @@ _STRIDES = np.array([0.0, 0.05, 0.25, 0.6, 1.0, 2.0])
 _TRIAL_POINTS = 48
 #: The most that an sd may grow in one iteration.
 _GROWTH = 2.5
+
+
+def is_within_reach(density: LogDensity, budget: Budget) -> bool:
+    """Whether the allowance buys one iteration, which takes over d² calls."""
+    size = density.size
+    is_affordable = size <= LARGEST_DENSE and size**2 <= budget.affordable(1.0)
+    return size <= THRESHOLDS.few_dimensions or is_affordable
 
 
 def approximate(

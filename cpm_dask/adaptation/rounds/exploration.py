@@ -22,7 +22,7 @@ from cpm_dask.adaptation.modes.optimiser import PriorRange, Summits
 from cpm_dask.adaptation.modes.scan import Scan, described, scan_prior, with_possible_latents
 from cpm_dask.adaptation.modes.search import Starts, first_summits, hinted, search
 from cpm_dask.adaptation.modes.sums import choose_sum
-from cpm_dask.adaptation.modes.variational import approximate
+from cpm_dask.adaptation.modes.variational import approximate, is_within_reach
 from cpm_dask.adaptation.tempering import TemperedRun, next_temperature, temper
 from cpm_dask.budget import Budget
 from cpm_dask.density.chart import Chart, charted
@@ -90,7 +90,8 @@ def explore(rng: Generator, paths: Paths, density: LogDensity, budget: Budget) -
     if len(modes) > 1:  # Their search must not take the time that their fit needs.
         budget.extension = float(np.clip(budget.used - 0.8, 0, 1))
     fitted = _around(rng, density, modes) if modes else None
-    if run is None and (density.has_cheap_gradient or width > size):
+    can_warm_up = density.has_cheap_gradient or width > size
+    if run is None and (can_warm_up or not is_within_reach(density, budget)):
         fitted = fitted or _anywhere(rng, density, scan)
     elif run is None and len(modes) < 2:
         level, spread = _log_weights(rng, density, fitted)

@@ -97,7 +97,7 @@ def _advance(rng: Generator, density: LogDensity, state: Rounds, budget: Budget)
     if effective < THRESHOLDS.fair * len(draws) and moved is not None:
         draws = moved
     elif effective:
-        draws = draws[resample(rng, weights, 2048)]
+        draws = draws[resample(rng, weights, min(2048, 2 * MOST_VALUES // density.width))]
     if effective or moved is not None:
         budget.offer(lambda: density.statistics(rng.spawn(1)[0].permutation(draws)[:512, VALUES]))
     if goes_on or finds_a_needle(rng, density, state, budget):

@@ -28,6 +28,7 @@ from cpm_dask.numerics.log_weights import resample, weigh
 from cpm_dask.reference.fitting.component import Sample
 from cpm_dask.reference.fitting.metric import fit_metric, fit_warped_metric
 from cpm_dask.reference.fitting.mixture import fit_reference
+from cpm_dask.reference.linear import LARGEST_DENSE
 from cpm_dask.reference.mixture import Component, Reference
 from cpm_dask.target import POTENTIAL, Particles
 from cpm_dask.thresholds import THRESHOLDS
@@ -83,7 +84,8 @@ def begin(
 def count_chains(density: LogDensity, budget: Budget) -> int:
     """As many as the allowance bears: they share each call, and check each other."""
     if not density.has_cheap_gradient:
-        return int(np.clip(budget.affordable(0.03) // 60, 64, max(384, density.size)))
+        most = min(max(384, density.size), _MOST_VALUES // density.width)
+        return int(np.clip(budget.affordable(0.03) // 60, 64, most))
     calls = budget.affordable(1.0)
     count = max(int(np.clip(calls // 8000, 4, 8)), min(calls // 40_000, 16))
     return max(count, min(budget.executor.lanes(), 64)) if budget.is_timed else count
@@ -273,7 +275,7 @@ def _proposing_from(
 
 
 def _needs_scores(sample: Sample) -> bool:
-    return sample.size >= 4 and sample.effective < 12 * sample.size**2
+    return 4 <= sample.size <= LARGEST_DENSE and sample.effective < 12 * sample.size**2
 
 
 def scores_for(

@@ -21,11 +21,10 @@ from cpm_dask.frontends.imported.placing import place
 from cpm_dask.frontends.imported.propriety import undefined_near
 from cpm_dask.frontends.model.model import Model
 from cpm_dask.numerics.arrays import Floats
-from cpm_dask.target import Defaults, Particles
+from cpm_dask.target import Particles
 
 #: A logarithm past this is near the end of floating point, where mass is lost.
 _LOG_LIMIT = 600.0
-_BATCH_STATISTICS = 2**20
 
 
 class ImportedModel(Model):
@@ -74,10 +73,6 @@ class ImportedModel(Model):
 
     def check(self) -> None:
         """The importer has made its checks."""
-
-    def defaults(self) -> Defaults:
-        usual, most = super().defaults(), max(1, _BATCH_STATISTICS // len(self.names))
-        return usual._replace(batch_particles=min(usual.batch_particles, most))
 
     def probe(self, rng: Generator, count: int) -> dict[str, Floats]:
         points = self.density.near_start(rng, count)

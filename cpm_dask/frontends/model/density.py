@@ -50,6 +50,17 @@ class PriorTimesLikelihood(Space, LogDensity):
         )
         self.has_cheap_gradient = self.has_gradient and is_quick
 
+    def limit_batches(self, size: int) -> None:
+        """Give the user's functions no more draws than this in a call."""
+
+        def limited(function: DrawFunction) -> DrawFunction:
+            return function._replace(batch_size=min(function.batch_size, size))
+
+        self.function = limited(self.function)
+        self.gradient_function = self.gradient_function and limited(self.gradient_function)
+        self.statistic_functions = {n: limited(f) for n, f in self.statistic_functions.items()}
+        self.batch_size = self.batch_size and self.function.batch_size
+
     @property
     def variables(self) -> list[Variable]:
         """The parameters."""

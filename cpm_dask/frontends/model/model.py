@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.random import Generator
@@ -24,8 +24,9 @@ from cpm_dask.frontends.model.starts import Starts, outside, read_starts
 from cpm_dask.frontends.moved import restore
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.settings import MAX_PARTICLES, true_or_false, whole_number
-from cpm_dask.target import Particles, Stage, Target, require_target
+from cpm_dask.target import Defaults, Particles, Stage, Target, require_target
 
+_BATCH_STATISTICS = 2**20
 _PROBE_DRAWS = 7
 _STATISTIC_DRAWS = 64  # An indicator seldom changes, even if it mixes draws.
 _MOVED_DRAWS = 64  # A move may leave most draws as they are.
@@ -57,7 +58,8 @@ class Model(PriorPath):
         coupled_move: `(rng, draws, other_draws, temperature)` to a pair of new draws, each of
             which follows `move`. The default is common random numbers.
         vectorized: False if `log_likelihood`, `statistics` and `gradient` take one draw at a time.
-        batch_size: The most draws in one call to those. Lower it if they take too much memory.
+        batch_size: The most draws in one call to those. There are fewer if `log_likelihood`
+            would allocate more than 128 MB.
     """
 
     def __init__(
@@ -139,11 +141,18 @@ class Model(PriorPath):
     def describe(self) -> dict[str, Any]:
         return self._description
 
+    def defaults(self) -> Defaults:
+        usual, most = super().defaults(), max(1, _BATCH_STATISTICS // max(len(self.names), 1))
+        return usual._replace(batch_particles=min(usual.batch_particles, most))
+
     def check(self) -> None:
         space = self._own
         with np.errstate(all="ignore"):
             x = space.sample(np.random.default_rng(0), _PROBE_DRAWS)
             first = checks.check_likelihood(space.function, space.unflatten(x))
+            size = space.function.within_memory(space.unflatten(x)).batch_size
+            for density in (space, cast(PriorTimesLikelihood, self.density)):  # Hints make a copy.
+                density.limit_batches(size)
             again = space.rows(x)[:, LIKELIHOOD]
             possible, repeats = x[again > -np.inf], [(space.function, first.ravel(), again)]
             draws = space.unflatten(space.sample(np.random.default_rng(0), _STATISTIC_DRAWS))

@@ -11,7 +11,7 @@ from cpm_dask.reference.discrete import fit_counts
 from cpm_dask.reference.fitting.maximum_likelihood import fit_conditional, regress
 from cpm_dask.reference.fitting.score_matching import match_conditional, match_on_parents
 from cpm_dask.reference.fitting.tails import fit_tails
-from cpm_dask.reference.linear import fit_linear
+from cpm_dask.reference.linear import LARGEST_DENSE, fit_linear
 from cpm_dask.reference.mixture import Component
 from cpm_dask.reference.warps import Conditional, Warp, parents_of
 from cpm_dask.thresholds import THRESHOLDS
@@ -86,7 +86,7 @@ def _fit(sample: Sample, warped: bool) -> Component:
         shifts = np.linalg.solve(centred.T @ centred + ridge, centred.T @ (z - z.mean(axis=0)))
         z = z - k @ shifts
     warps: list[Warp] = []
-    if warped and size and effective >= _FEWEST_FOR_WARPS:
+    if warped and 0 < size <= LARGEST_DENSE and effective >= _FEWEST_FOR_WARPS:
         few = z[: max(_WARP_VALUES // size, 2048, 0 if scores is None else len(scores))]
         if scores is None:
             warps = fit_warps(few, min(effective, len(few)))

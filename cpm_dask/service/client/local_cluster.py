@@ -18,6 +18,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Nanny, Security, Worker
 
 from cpm_dask.errors import InputError
+from cpm_dask.service import children
 from cpm_dask.service.client.forkserver import WORKER_ENVIRONMENT
 from cpm_dask.settings import whole_number
 
@@ -41,6 +42,7 @@ class _Worker(Worker):
     async def close(self, *arguments: Any, **options: Any) -> Any:
         # The run has ended, and a call of the model that is still going may never return.
         options["executor_wait"] = False
+        children.end(children.of_process())
         return await super().close(*arguments, **options)
 
 

@@ -60,8 +60,7 @@ class Driver:
         self._tasks: set[asyncio.Task[None]] = set()
         self._clock_runs, self._last_tick = not request.warms_up_first, time.monotonic()
         self._threads, self._is_adapting = 0, False
-        self.key, patience = pool.key, request.limits.call_patience
-        self.monitor = RunMonitor(self._resources, patience, opened.state.roster)
+        self.key, self.monitor = pool.key, RunMonitor(self._resources, opened.state.roster)
         pool.on_change, pool.on_loss = self._dispatch, self.monitor.lose
         pool.refresh()
         self._publish()
@@ -131,6 +130,9 @@ class Driver:
         await self._should_end.wait()
         try:
             await self._wind_down()
+        except Exception as error:  # Or its clients would wait for ever.
+            self._fail(error)
+            self.state.phase = "failed"
         finally:
             self.has_ended.set()
 
@@ -234,6 +236,8 @@ class Driver:
             error = error or self.monitor.failure(is_out_of_time=self._seconds_left <= 0)
         if error is not None and self._ending is None:
             self._fail(error)
+        if self._seconds_left <= 0 and self._ending is None:
+            self._fail_stuck_pairs()
         if self._seconds_left <= 0 or (dispatcher is not None and dispatcher.remaining == 0):
             self.stop("finished")
         if dispatcher is None or self._ending is not None:
@@ -243,6 +247,14 @@ class Driver:
         for lane, index in dispatcher.assignments(self._threads, may_open=may_open):
             self.live.running[index] = self.state.elapsed
             self._spawn(self._run_pair(dispatcher, lane, index))
+
+    def _fail_stuck_pairs(self) -> None:
+        """The lane rule can leave out a pair that is merely late, but not one that never ends."""
+        roster, now = self.state.roster, self.state.elapsed
+        for index, complaint in self.monitor.stuck_pairs().items():
+            if (started := self.live.running.pop(index, None)) is not None:
+                roster.failed[index] = failure = Failure(roster.open.pop(index), "raised", complaint)
+                self.live.ended.append(Span(index, failure.lane, started, now, "failed"))
 
     async def _run_pair(self, dispatcher: Dispatcher, lane: int, index: int) -> None:
         state, roster, started = self.state, self.state.roster, self.live.running[index]
@@ -296,6 +308,7 @@ class Driver:
             estimates = await self._updater.close(self._final_phase, discard=discard)
         except Exception as error:
             self._fail(error)
+        self._opened.model, self._opened.spec = b"", None  # The run is remembered for long.
         state.phase, live.activity = self._final_phase, Activity(left_out=live.activity.left_out)
         live.publish(estimates or compute_estimates(state, self._opened.sums))
 

@@ -1,26 +1,24 @@
 """What workers tell the scheduler between tasks' results: progress, delays and traced calls."""
 
 from collections.abc import Callable
+from itertools import chain
 
 from cpm_dask.analysis.lane_rule import Roster
 from cpm_dask.errors import CallFailure
 from cpm_dask.service.messages import AdaptationReport, Resources, SlowCall, TracedCall
 
-#: A call hangs once it has outlasted the run's patience, and this multiple of its expected time.
-_HANG_FACTOR = 100
+_OUT_OF_TIME = "and the budget is spent"
 
 
 class RunMonitor:
     """One run's. `resources` makes the answer to a report from a count of restarts."""
 
-    def __init__(
-        self, resources: Callable[[int], Resources], call_patience: float, roster: Roster
-    ) -> None:
-        self._resources, self._patience, self._roster = resources, call_patience, roster
+    def __init__(self, resources: Callable[[int], Resources], roster: Roster) -> None:
+        self._resources, self._roster = resources, roster
         #: The latest, while the adaptation runs.
         self.adaptation: AdaptationReport | None = None
         self._restarts = 0
-        self._slow: dict[str, SlowCall] = {}
+        self._slow: dict[str, list[SlowCall]] = {}
         self._lack_store: set[str] = set()
         self._traced: dict[str, dict[int, TracedCall]] = {}
         #: The calls that were in progress on the last worker that died while it was traced.
@@ -36,11 +34,11 @@ class RunMonitor:
         self.adaptation = report
         return self._resources(self._restarts)
 
-    def delay(self, address: str, call: SlowCall | None, lacks_store: bool) -> None:
+    def delay(self, address: str, calls: list[SlowCall], lacks_store: bool) -> None:
         """From a worker that waits for something, and once more when it no longer does."""
         self._slow.pop(address, None)
-        if call is not None:
-            self._slow[address] = call
+        if calls:
+            self._slow[address] = calls
         (self._lack_store.add if lacks_store else self._lack_store.discard)(address)
 
     def apart(self, index: int, step: int | None) -> None:
@@ -58,22 +56,27 @@ class RunMonitor:
 
     def lose(self, address: str) -> None:
         """A worker is gone."""
-        self.delay(address, None, False)
+        self.delay(address, [], False)
         if calls := self._traced.pop(address, None):
             self.suspects = sorted([*self.suspects, *calls.values()], key=lambda c: -c.deaths)
 
     @property
     def waiting_for(self) -> str | None:
         """The longest delay on any worker, in words."""
-        if call := self._slowest:
-            return f"{call.description}, which has run for {call.seconds:.0f} s"
+        if calls := self._slowest_first:
+            return f"{calls[0].description} which has run for {calls[0].seconds:.0f} s"
         if self._lack_store:
             return f"the store, which worker {min(self._lack_store)} cannot use just now"
         return None
 
     @property
-    def _slowest(self) -> SlowCall | None:
-        return max(self._slow.values(), key=lambda call: call.seconds, default=None)
+    def _slowest_first(self) -> list[SlowCall]:
+        return sorted(chain(*self._slow.values()), key=lambda call: -call.seconds)
+
+    @property
+    def _stuck(self) -> list[SlowCall]:
+        """A call is not known to be, if it is the first of its kind."""
+        return [call for call in self._slowest_first if call.expected_seconds < call.seconds]
 
     def failure(self, *, is_out_of_time: bool) -> CallFailure | None:
         """Why the adaptation cannot go on, if a call of the user's code is to blame."""
@@ -83,18 +86,9 @@ class RunMonitor:
                 f"{fatal[0]}{others} kills its worker: three have died in the same work. Does it "
                 "crash there, or run out of memory?"
             )
-        if (call := self._slowest) is None:
-            return None
-        advice = (
-            "Make it return there, with -inf if it has no value, and restart that worker if the "
-            "cluster is your own."
-        )
-        opening = f"{call.description} has not returned after {call.seconds:.0f} s"
-        if call.seconds > max(self._patience, _HANG_FACTOR * call.expected_seconds):
-            return CallFailure(
-                f"{opening}, where about {call.expected_seconds:.2g} s is usual. {advice} If it "
-                "does need so long, raise the Dask setting cpm.call-patience, and resume."
-            )
-        if is_out_of_time and call.expected_seconds < call.seconds:
-            return CallFailure(f"{opening}, and the budget is spent. {advice}")
-        return None
+        stuck = self._stuck if is_out_of_time else []
+        return CallFailure(stuck[0].complaint(_OUT_OF_TIME)) if stuck else None
+
+    def stuck_pairs(self) -> dict[int, str]:
+        """At the deadline: the pairs that a call holds up, each with the complaint."""
+        return {c.pair: c.complaint(_OUT_OF_TIME) for c in self._stuck if c.pair is not None}

@@ -180,7 +180,8 @@ class WorkerPool:
             member.admission.cancel()
         await asyncio.wait([self._plugins.remove_all()], timeout=grace)
         await self._runner.close(deadline - time.monotonic() if self._scheduler.workers else 0)
-        self._model = Broadcast(b"")
+        self._model, self._members = Broadcast(b""), {}
+        self._spec = asyncio.get_running_loop().create_future()
 
     def _admit(self, member: _Member, delay: float = 0.0) -> None:
         async def admit() -> None:

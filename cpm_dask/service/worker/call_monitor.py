@@ -9,15 +9,19 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpm_dask.numerics.cancellation import Cancelled
 from cpm_dask.service.messages import SlowCall, TracedCall
 
 Draws = Mapping[str, Any]
 #: A call is slow past both of these: seconds, and a multiple of what the others suggest.
 _SLOW_SECONDS, _SLOW_FACTOR = 2.0, 20.0
+#: It has also outlasted, by this factor, every call that has returned but the first.
+_RECORD_FACTOR = 4.0
 #: A worker may be lost by chance. So tracing ends once it has cost these seconds for each death,
 #: and this share of the time besides.
 _TRACING_SECONDS, _TRACING_SHARE = 2.0, 0.1
@@ -47,6 +51,14 @@ class _Call(NamedTuple):
         return f"{self.label} at " + ", ".join(f"{name} = {show(v)}" for name, v in rows.items())
 
 
+class _History(NamedTuple):
+    """Of the calls that have returned."""
+
+    seconds: float = 0.0
+    draws: int = 0
+    longest: float = 0.0
+
+
 class _Tracing(threading.local):
     deaths, began, cost = 0, 0.0, 0.0
 
@@ -54,11 +66,12 @@ class _Tracing(threading.local):
 class CallMonitor:
     """The calls of one run on one worker. `send` blocks until the scheduler has its argument."""
 
-    def __init__(self, send: Callable[[TracedCall | None], None]) -> None:
-        self._send, self._tracing = send, _Tracing()
+    def __init__(self, address: str, send: Callable[[TracedCall | None], None]) -> None:
+        self._address, self._send, self._tracing = address, send, _Tracing()
+        #: The pair that each thread has, or last had.
+        self.pairs: dict[int, int] = {}
         self._running: dict[int, _Call] = {}
-        #: The seconds and the draws of the calls that have returned, by label.
-        self._totals: dict[str, tuple[float, int]] = {}
+        self._histories: dict[str, _History] = {}
 
     def call(
         self, label: str, function: Callable[[Draws], Any], draws: Draws, vectorized: bool
@@ -75,18 +88,32 @@ class CallMonitor:
         try:
             return function(draws)
         finally:
-            del self._running[thread]
-            seconds, count = self._totals.get(label, (0.0, 0))
-            self._totals[label] = (seconds + time.monotonic() - call.began, count + call.size)
+            if self._running.pop(thread, None) is None:
+                raise Cancelled  # Its programs were killed, so its value means nothing.
+            total, count, longest = self._histories.get(label, _History())
+            seconds = time.monotonic() - call.began
+            longest = max(longest, seconds) if count else 0.0
+            self._histories[label] = _History(total + seconds, count + call.size, longest)
 
-    def slowest(self) -> SlowCall | None:
-        """The slow call that has run for the longest, if there is one."""
-        for call in sorted(self._running.copy().values(), key=lambda call: call.began):
-            total, count = self._totals.get(call.label, (0.0, 0))
-            seconds, expected = time.monotonic() - call.began, call.size * total / max(count, 1)
-            if seconds > max(_SLOW_SECONDS, _SLOW_FACTOR * expected):
-                return SlowCall(str(call), seconds, expected if count else float("inf"))
-        return None
+    def give_up(self, thread: int) -> float | None:
+        """When this thread's call began, if it is in one. That call then gives no value."""
+        call = self._running.pop(thread, None)
+        return call and call.began
+
+    def slow(self, thread: int) -> SlowCall | None:
+        """This thread's call, if it is slow."""
+        if (call := self._running.get(thread)) is None:
+            return None
+        total, count, longest = self._histories.get(call.label, _History())
+        seconds, expected = time.monotonic() - call.began, call.size * total / max(count, 1)
+        if seconds < max(_SLOW_SECONDS, _SLOW_FACTOR * expected, _RECORD_FACTOR * longest):
+            return None
+        description = f"{call}, on worker {self._address},"
+        return SlowCall(description, seconds, expected if count else inf, self.pairs.get(thread))
+
+    def all_slow(self) -> list[SlowCall]:
+        """Of every thread."""
+        return list(filter(None, map(self.slow, self._running.copy())))
 
     def start_tracing(self, deaths: int) -> None:
         """Trace this thread's calls, if its work has lost any workers."""

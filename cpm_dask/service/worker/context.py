@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import pickle
 import threading
 import time
@@ -12,13 +13,15 @@ from typing import Any, TypeVar, cast
 from distributed import Worker
 
 from cpm_dask.adaptation.precompile import precompile
-from cpm_dask.errors import CpmError, ModelError, RunError, StoreError
+from cpm_dask.errors import CallFailure, CpmError, ModelError, RunError, StoreError
 from cpm_dask.numerics.blas_threads import one_blas_thread
 from cpm_dask.numerics.cancellation import Cancelled, Watch, poll, watching
+from cpm_dask.service import children
 from cpm_dask.service.broadcast import Broadcast, spec_name
 from cpm_dask.service.fingerprint import require_fingerprint
-from cpm_dask.service.messages import Reply, RunConfig, call_collector
+from cpm_dask.service.messages import Reply, RunConfig, SlowCall, call_collector
 from cpm_dask.service.worker.call_monitor import CallMonitor
+from cpm_dask.service.worker.run_threads import RunThread, restart_unless_it_ends
 from cpm_dask.smc.spec import Spec
 from cpm_dask.store.location import with_retries
 from cpm_dask.store.pair_writer import require_shared
@@ -26,6 +29,10 @@ from cpm_dask.target import Target
 
 Value = TypeVar("Value")
 _REPORT_INTERVAL = 0.5
+#: A call hangs once it has outlasted the run's patience, and this multiple of its expected time.
+_HANG_FACTOR = 100
+#: Seconds for which a call is waited for, after its run has stopped.
+_LAST_CALL = 3.0
 
 
 class _Unfit(Exception):
@@ -38,17 +45,69 @@ class RunContext:
     def __init__(self, worker: Worker, broadcast: Broadcast) -> None:
         self.worker, self.stop, self.is_prepared = worker, broadcast.stop, False
         self._model, self._fingerprint = pickle.loads(broadcast.payload)
+        broadcast.payload = b""
         self.config: RunConfig = pickle.loads(broadcast.config)
         self.loop: asyncio.AbstractEventLoop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
-        self.calls = CallMonitor(self._trace)
+        self.calls = CallMonitor(worker.address, self._trace)
         self._shared: dict[str, Any] = {}
         self._lock, self._own = threading.RLock(), threading.local()
         self._store_failed_at = -float("inf")
+        #: By the thread of Dask's that each works for.
+        self._threads: dict[int, RunThread] = {}
+        self._threads_lock = threading.Lock()
         asyncio.run_coroutine_threadsafe(self._report_delays(), self.loop)
+        threading.Thread(target=self._end_with_the_run, name="cpm-end", daemon=True).start()
 
     def perform(self, work: Callable[[Watch], Any]) -> Reply:
-        """Do some work that can be stopped, and catch whatever it raises."""
-        watch = Watch(self.stop.is_set, call=self.calls.call)
+        """Do some work that can be stopped or given up, and catch whatever it raises."""
+        if isinstance(thread := threading.current_thread(), RunThread):
+            return self._perform(work, thread)
+        with self._threads_lock:
+            if self.stop.is_set():
+                return Reply()
+            if (own := self._threads.get(threading.get_ident())) is None or own.is_abandoned:
+                own = self._threads[threading.get_ident()] = RunThread()
+            future = own.submit(lambda: self._perform(work, own))
+        patience, last_running = self.config.limits.call_patience, time.monotonic()
+        while True:
+            with contextlib.suppress(TimeoutError):
+                return cast(Reply, future.result(_REPORT_INTERVAL))
+            last_running = last_running if self.stop.is_set() else time.monotonic()
+            call = self.calls.slow(own.ident or 0)
+            if call and call.seconds > max(patience, _HANG_FACTOR * call.expected_seconds):
+                if self._abandon(own):
+                    return Reply(error=_hung(call))
+            elif time.monotonic() > last_running + _LAST_CALL:
+                self._abandon(own)  # In our own code, it stops at its next poll.
+                return Reply()
+
+    def _abandon(self, thread: RunThread) -> bool:
+        """If it is still in a call of the user's code."""
+        if (began := self.calls.give_up(thread.ident or 0)) is not None:
+            thread.abandon()
+            due = began + self.config.limits.call_patience
+            asyncio.run_coroutine_threadsafe(
+                restart_unless_it_ends(self.worker, thread, due), self.loop
+            )
+        return began is not None
+
+    def _end_with_the_run(self) -> None:
+        """Give back the memory, which also ends the model's pools; and then kill its programs."""
+        self.stop.wait()
+        with self._threads_lock:
+            threads = list(self._threads.values())
+        for thread in threads:
+            thread.close()
+        for thread in threads:
+            while thread.is_alive() and not thread.is_abandoned:
+                thread.join(_REPORT_INTERVAL)
+        self._model, self._shared = b"", {}
+        vars(self).pop("_checked", None)
+        gc.collect()
+        children.end(program for thread in threads for program in thread.programs)
+
+    def _perform(self, work: Callable[[Watch], Any], thread: RunThread) -> Reply:
+        watch = Watch(lambda: self.stop.is_set() or thread.is_abandoned, call=self.calls.call)
         try:
             with watching(watch):
                 poll()
@@ -114,7 +173,8 @@ class RunContext:
             raise _Unfit(
                 RunError(
                     f"It cannot load the model ({error!r}). Install the packages that the model "
-                    "uses on every worker, in the client's versions."
+                    "uses on every worker, in the client's versions. A module of your own that "
+                    "holds a handle, a lock or an open file must be on each one's PYTHONPATH."
                 )
             ) from error
         one_blas_thread()  # A worker without a nanny would use every core for each pair.
@@ -147,8 +207,15 @@ class RunContext:
     async def _report_delays(self) -> None:
         was_delayed = False
         while not self.stop.is_set():
-            slow, lacks_store = self.calls.slowest(), time.monotonic() < self._store_failed_at + 2
+            slow, lacks_store = self.calls.all_slow(), time.monotonic() < self._store_failed_at + 2
             if slow or lacks_store or was_delayed:
                 await self.tell("delay", self.worker.address, slow, lacks_store)
             was_delayed = bool(slow or lacks_store)
             await asyncio.sleep(_REPORT_INTERVAL)
+
+
+def _hung(call: SlowCall) -> CallFailure:
+    return CallFailure(
+        call.complaint(f"where about {call.expected_seconds:.2g} s is usual")
+        + " If it does need so long, raise the Dask setting cpm.call-patience, and resume."
+    )

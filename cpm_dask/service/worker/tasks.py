@@ -4,6 +4,7 @@ A task never raises, and has no secret among its arguments: Dask would log both.
 """
 
 import pickle
+import threading
 import time
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +20,7 @@ from cpm_dask.coupling.pair_result import Pair
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.numerics.cancellation import Cancelled, Watch
 from cpm_dask.numerics.seeds import Purpose
+from cpm_dask.service import children
 from cpm_dask.service.broadcast import Broadcast
 from cpm_dask.service.messages import Adaptation, Reply
 from cpm_dask.service.pickling import pack
@@ -46,6 +48,7 @@ def perform(task: str, key: str, *arguments: Any) -> Reply:
 
 def prepare(context: RunContext, watch: Watch) -> bool:
     """Check this worker, compile on it, and let it take the adaptation's jobs."""
+    children.set_up_worker()
     context.load_target()
     context.once("jobs", partial(JobServer, context))
     context.is_prepared = True
@@ -63,6 +66,7 @@ def adapt(context: RunContext, goal: Goal, watch: Watch) -> Adaptation:
 def pair(context: RunContext, index: int, lane: int, started: float, watch: Watch) -> Floats:
     """Run one coupled pair and commit it to the store. The value is its record."""
     config, spec = context.config, context.spec
+    context.calls.pairs[threading.get_ident()] = index
     writer = context.once("writer", lambda: context.in_store(lambda: PairWriter(config.location)))
     record = context.in_store(lambda: writer.recommit(index, lane, started))
     if record is not None:

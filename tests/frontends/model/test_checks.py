@@ -162,3 +162,19 @@ def test_a_gradient_in_single_precision_passes_if_and_only_if_it_is_right(precis
     model(1).check()
     with pytest.raises(cpm.ModelError, match="does not match"):
         model(1.1).check()
+
+
+@pytest.mark.parametrize(("rows", "expected"), [(100, 1024), (300_000, 32)])
+def test_batches_shrink_as_rows_grow(rows, expected):
+    sizes = []
+
+    def log_likelihood(p):
+        sizes.append(len(p["x"]))
+        return np.ones((len(p["x"]), rows))[:, 0] - p["x"] ** 2
+
+    written = cpm.Model({"x": stats.norm()}, log_likelihood)
+    written.check()
+    for model in (written, cpm.from_density(log_likelihood, {"x": 0.0})):
+        sizes.clear()
+        model.density.log_likelihood(np.zeros((1024, 1)))
+        assert set(sizes) == {expected}

@@ -2,10 +2,13 @@
 
 import os
 import re
+import sys
+import threading
 import time
 
 import dask.config
 import numpy as np
+import psutil
 import pytest
 from scipy import stats
 
@@ -81,3 +84,62 @@ def test_a_call_that_kills_its_worker(store):
     finally:
         stop_cluster(client)
     assert_shows_the_draw(error.value)
+
+
+def hanging_in_one_pair(folder, wait):
+    """Its calls for pair 2 wait, while the folder has a gate."""
+    client_process = os.getpid()
+    (folder / "gate").touch()
+
+    def log_likelihood(p):
+        frame = sys._getframe()
+        while frame and frame.f_code.co_name != "_compute":
+            frame = frame.f_back
+        is_held = frame and frame.f_locals["index"] == 2 and (folder / "gate").exists()
+        if is_held and os.getpid() != client_process:
+            (folder / "worker").write_text(str(os.getpid()))
+            wait()
+        return -((p["x"] - 2) ** 2)
+
+    return cpm.Model({"x": stats.norm()}, log_likelihood)
+
+
+def spin():
+    while True:
+        pass
+
+
+def block():
+    threading.Event().wait()
+
+
+SMALL = {"seed": 1, "particles": 16, "adapt_particles": 64, "reference": "prior", "progress": False}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wait", [spin, block])
+def test_a_pair_that_hangs_fails_and_the_only_thread_goes_on(wait, start_cluster, store, tmp_path):
+    client, model = start_cluster().client, hanging_in_one_pair(tmp_path, wait)
+    with dask.config.set({"cpm.call-patience": "3s"}):
+        result = cpm.estimate(model, pairs=6, client=client, store=store, **SMALL)
+    assert (len(result.pair_estimates()), result.unbiased) == (5, False)
+    (address,) = client.nthreads()
+    message = dict(result.warnings)["pairs_failed"]
+    assert re.search(f"Pair 2: log_likelihood at .* x .* on worker {address}, has not", message)
+    (tmp_path / "gate").unlink()
+    calm = cpm.estimate(model, pairs=6, client=client, **SMALL)
+    assert cpm.resume(store, client=client, progress=False).to_dict() == calm.to_dict()
+
+
+@pytest.mark.slow
+def test_a_deadline_reports_a_pair_that_hangs_and_the_worker_is_then_restarted(tmp_path):
+    client, model = start_cluster(1, "127.0.0.1:0"), hanging_in_one_pair(tmp_path, block)
+    try:
+        cpm.estimate(model, pairs=2, client=client, **SMALL)  # It compiles.
+        with dask.config.set({"cpm.call-patience": "12s"}):
+            result = cpm.estimate(model, budget="10s", client=client, **SMALL)
+        assert re.search("Pair 2: .* the budget is spent", dict(result.warnings)["pairs_failed"])
+        wait_until(lambda: not psutil.pid_exists(int((tmp_path / "worker").read_text())))
+        assert len(cpm.estimate(model, pairs=2, client=client, **SMALL).pairs()) == 2
+    finally:
+        stop_cluster(client)
