@@ -41,7 +41,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.has-bench cmdstan
+bench: $(VENV)/.has-bench cmdstan seaweedfs
 	@# It asks for an older NumPy than it needs, so it cannot be listed with the other peers.
 	$(BIN)/pip install --quiet --no-deps particles==0.4
 	$(BIN)/python -m tests.benchmarks.bench $(ARGS)

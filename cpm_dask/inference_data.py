@@ -1,10 +1,15 @@
 """The container that the installed ArviZ reads."""
 
+import warnings
 from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
 import xarray as xr
+
+from cpm_dask.errors import quoted
+
+_SLASH = "\N{DIVISION SLASH}"
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -13,4 +18,19 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
         import arviz
 
         return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+    names = {str(name) for group in groups.values() for name in (*group.variables, *group.dims)}
+    renamed = {name: name.replace("/", _SLASH) for name in sorted(names) if "/" in name}
+    if renamed:
+        warnings.warn(
+            f'ArviZ allows no "/" in a name, so it is "{_SLASH}" (U+2215) in '
+            f"{quoted(list(renamed))}.",
+            stacklevel=4,
+        )
+    return xr.DataTree.from_dict(
+        {
+            key: group.rename(
+                {n: new for n, new in renamed.items() if n in group or n in group.dims}
+            )
+            for key, group in groups.items()
+        }
+    )

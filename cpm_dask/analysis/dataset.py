@@ -1,8 +1,10 @@
 """A result and its draws as xarray datasets, with attributes that netCDF can hold."""
 
 import json
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cpm_dask.analysis.draws import DRAWS_NOTE, Draws
@@ -74,7 +76,7 @@ def draws_dataset(points: StoredPoints, draws: Draws, *, in_chains: bool = False
         },
         {dim: np.arange(size) for dim, size in lead.items()}
         | {
-            dim: list(variables.coords.get(dim, range(size)))
+            dim: (dim, _labels(variables.coords.get(dim, range(size))))
             for variable in variables.by_name.values()
             for dim, size in zip(variable.dims, variable.columns.shape, strict=True)
         },
@@ -89,3 +91,7 @@ def draws_dataset(points: StoredPoints, draws: Draws, *, in_chains: bool = False
             "warnings": json.dumps([warning._asdict() for warning in warnings]),
         },
     )
+
+
+def _labels(given: Any) -> Any:
+    return given if isinstance(given, pd.Index) else list(given)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cpm_dask import labels
 from cpm_dask.numerics.arrays import Floats, Integers
 
 _ZERO = -1
@@ -49,6 +50,8 @@ class Variables(NamedTuple):
         coords = dict(model.get("coords", {}))
         for dim, dtype in model.get("coord_dtypes", {}).items():
             coords[dim] = np.array(coords[dim], dtype=dtype)
+        for dim, values in model.get("labels", {}).items():
+            coords[dim] = labels.as_index(map(labels.from_json, values))
         return cls(by_name, coords)
 
 

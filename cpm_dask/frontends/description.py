@@ -6,9 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-
+from cpm_dask import labels
 from cpm_dask.errors import ModelError
 from cpm_dask.smc.statistics import MOST_STATISTICS
 
@@ -89,8 +87,8 @@ class Description(NamedTuple):
             return [variable.name]
         axes = []
         for length, dim in zip(variable.shape, self._dims(variable), strict=True):
-            labels = [_label(value) for value in self.coords.get(dim, ())]
-            axes.append(labels if len(set(labels)) == length else list(map(str, range(length))))
+            texts = list(map(labels.as_text, self.coords.get(dim, ())))
+            axes.append(texts if len(set(texts)) == length else list(map(str, range(length))))
         return [f"{variable.name}[{','.join(index)}]" for index in itertools.product(*axes)]
 
     def _dims(self, variable: Variable) -> list[str]:
@@ -111,18 +109,18 @@ class Description(NamedTuple):
         dims = {v.name: self._dims(v) for v in variables if any(v.dims)}
         used = set(itertools.chain(*dims.values()))
         coords = {dim: values for dim, values in self.coords.items() if dim in used}
+        plain = {dim: list(map(labels.as_number_or_text, each)) for dim, each in coords.items()}
+        times = [dim for dim, each in coords.items() if all(map(labels.is_plain_time, each))]
+        whole = {d: list(map(labels.to_json, each)) for d, each in coords.items() if d not in times}
         optional = {
             "derived": {variable.name: list(variable.shape) for variable in self.derived},
             "dtypes": {
                 variable.name: variable.dtype for variable in variables if variable.is_discrete
             },
             "dims": dims,
-            "coords": {dim: list(map(_json_value, values)) for dim, values in coords.items()},
-            "coord_dtypes": {
-                dim: "datetime64[us]"  # ArviZ cannot plot nanoseconds.
-                for dim, values in coords.items()
-                if all(map(_is_time, values))
-            },
+            "coords": plain,
+            "coord_dtypes": dict.fromkeys(times, "datetime64[us]"),  # ArviZ cannot plot [ns].
+            "labels": {dim: each for dim, each in whole.items() if each != plain[dim]},
             "no_evidence": self.no_evidence,
             **self.entries,
             "left_out": list(self.left_out),
@@ -133,19 +131,3 @@ class Description(NamedTuple):
             "parameters": {variable.name: list(variable.shape) for variable in self.parameters},
             **{key: value for key, value in optional.items() if value},
         }
-
-
-def _is_time(value: Any) -> bool:
-    return isinstance(value, np.datetime64 | pd.Timestamp) and pd.Timestamp(value).tz is None
-
-
-def _label(value: Any) -> str:
-    if _is_time(value):
-        return str(pd.Timestamp(value).isoformat().removesuffix("T00:00:00"))
-    return str(value)
-
-
-def _json_value(value: Any) -> Any:
-    plain = value.item() if isinstance(value, np.number | np.bool_) else value
-    is_number = isinstance(plain, int | float) and math.isfinite(plain)
-    return plain if is_number else _label(value)

@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 import zarr
+from numcodecs import CRC32C, Zstd
 from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import StorePath
 
+from cpm_dask.numerics.arrays import Floats
 from cpm_dask.settings import MAX_PAIRS
 from cpm_dask.store import format
 from cpm_dask.store.lease import HeldLocation
@@ -115,6 +117,13 @@ def create_array(
     location.make_folder(path)
     location.write(f"{path}/zarr.json", metadata)
     return zarr.Array.from_dict(StorePath(_LocationStore(location), path), json.loads(metadata))
+
+
+def write_chunk(location: HeldLocation, path: str, place: tuple[int, ...], chunk: Floats) -> None:
+    """One whole chunk, as `create_array` encodes it. zarr would queue it for one shared thread."""
+    data = Zstd(level=1).encode(np.ascontiguousarray(chunk, "<f8"))
+    key = ".".join(map(str, (*place, *[0] * (chunk.ndim - len(place)))))
+    location.write(f"{path}/c.{key}", bytes(CRC32C(location="end").encode(data)))
 
 
 def reshape(location: HeldLocation, path: str, shape: tuple[int, ...]) -> None:

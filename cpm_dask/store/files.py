@@ -159,7 +159,14 @@ class RemoteFiles:
 
     def create(self, key: str, data: bytes, *, with_folders: bool) -> None:
         """`LocalFiles.create`."""
-        self._files.pipe_file(f"{self._root}/{key}", data, mode="create")
+        try:
+            self._files.pipe_file(f"{self._root}/{key}", data, mode="create")
+        except OSError as error:
+            # s3fs knows this answer only with a field that AWS adds, and other servers do not.
+            answer = getattr(error.__cause__, "response", {})
+            if answer.get("Error", {}).get("Code") == "PreconditionFailed":
+                raise FileExistsError(key) from None
+            raise
 
     def delete(self, key: str, staging: str) -> None:
         """`LocalFiles.delete`."""

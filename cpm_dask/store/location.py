@@ -8,7 +8,8 @@ import errno
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from pathlib import Path, PurePath, PurePosixPath
@@ -17,7 +18,9 @@ from typing import Any, TypeVar
 from cpm_dask.errors import CpmError, InputError, StoreError
 from cpm_dask.store.files import LocalFiles, RemoteFiles
 
+Item = TypeVar("Item")
 Value = TypeVar("Value")
+_REQUESTS_AT_ONCE = 10
 #: Azure puts a container's name, which is no secret, where other URLs put the user's.
 _USER_INFO = re.compile(r"(\b(?:abfss?|wasbs?|az)://[a-z0-9$-]+@(?![^/\s]*@))|(?<=://)[^/\s]+@")
 _QUERY = re.compile(r"(?<=\S)\?\S*=\S*")
@@ -102,6 +105,13 @@ class Location:
         if self.is_local:
             return LocalFiles(self._address)
         return RemoteFiles(self._address, self._options)
+
+    def map(self, action: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """Use the store once for each item: side by side, if every request has to travel."""
+        if len(items := list(items)) < 2 or self.is_local:
+            return list(map(action, items))
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return list(pool.map(action, items))
 
     def _kind(self) -> str | None:
         with self.translating("look at"), suppress(FileNotFoundError, NotADirectoryError):

@@ -6,10 +6,9 @@ many pairs, and only then removes the files, so at every moment a row is in one 
 
 import io
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +17,8 @@ from cpm_dask.store import arrays, format
 from cpm_dask.store.lease import HeldLocation
 from cpm_dask.store.location import Damaged, Location, again_if_damaged
 
-Value = TypeVar("Value")
 PACKED = (format.HISTOGRAMS, format.RECORDS)
 _CHUNK_VALUES = 2**19
-_REQUESTS_AT_ONCE = 10
 
 
 def chunks(width: int) -> tuple[int, int]:
@@ -53,7 +50,7 @@ def read(location: Location, nonce: str, index: int) -> dict[str, Floats] | None
 
 def read_many(location: Location, nonce: str, indices: list[int]) -> dict[int, dict[str, Floats]]:
     """The rows of those pairs that have a file."""
-    found = _map(location, partial(read, location, nonce), indices)
+    found = location.map(partial(read, location, nonce), indices)
     return {index: rows for index, rows in zip(indices, found, strict=True) if rows is not None}
 
 
@@ -67,7 +64,7 @@ def pack(
         for path in PACKED:
             rows = {index: file[path] for index, file in files.items() if file[path].size}
             packed -= _merge(location, path, rows, has_finished)
-        _map(location, lambda index: location.delete(format.pair_key(index)), sorted(packed))
+        location.map(lambda index: location.delete(format.pair_key(index)), sorted(packed))
 
 
 def _merge(
@@ -100,10 +97,3 @@ def _merge(
 def _read_chunk(location: Location, array: Any, first: int) -> Floats:
     with location.decoding(f"read {array.path} in"):
         return np.array(array[first : first + array.chunks[0]])
-
-
-def _map(location: Location, action: Callable[[int], Value], indices: list[int]) -> list[Value]:
-    if location.is_local or len(indices) < 2:
-        return [action(index) for index in indices]
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        return list(pool.map(action, indices))

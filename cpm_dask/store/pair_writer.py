@@ -1,7 +1,8 @@
 """A worker's side of the store: committing pairs, and keeping checkpoints of long ones."""
 
-from functools import cached_property
-from typing import Any
+import operator
+from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -20,31 +21,45 @@ class PairWriter:
     def __init__(self, location: HeldLocation) -> None:
         self._location = location
         location.require()
-        self._traces = arrays.open_array(location, format.TRACES, unbounded=True)
+        self._trace_chunk = arrays.open_array(location, format.TRACES).chunks
         self._checkpointed: set[int] = set()
 
     @cached_property
-    def _points(self) -> Any:
-        return arrays.open_array(self._location, format.POINTS, unbounded=True)
+    def _point_chunk(self) -> tuple[int, ...]:
+        return tuple(arrays.open_array(self._location, format.POINTS).chunks)
 
     def commit(self, pair: Pair, record: Floats) -> None:
         """Write the trace and the points, and then the pair's file, which marks a whole pair."""
-        steps, size = len(pair.trace), self._traces.chunks[1]
-        # Whole chunks are replaced, so a damaged one is mended.
-        padded = np.full((-(-steps // size) * size, *pair.trace.shape[1:]), np.nan)
-        padded[:steps] = pair.trace
-        with self._location.translating(f"write pair {pair.index} to"):
-            self._traces[pair.index, : len(padded)] = padded
-            if len(pair.points):
-                padded = np.full(self._points.chunks[1:], np.nan)
-                padded[: len(pair.points)] = pair.points
-                self._points[pair.index] = padded
+        steps = self._trace_chunk[1]
+        parts = [
+            (format.TRACES, number, self._trace_chunk, pair.trace[first : first + steps])
+            for number, first in enumerate(range(0, len(pair.trace), steps))
+        ]
+        if len(pair.points):
+            parts.append((format.POINTS, 0, self._point_chunk, pair.points))
+        self._location.map(lambda part: self._write(pair.index, *part), parts)
         cells = pair.summary[pair.statistics.cells]
         rows = {format.RECORDS: record, format.HISTOGRAMS: cells}
         pair_files.write(self._location, pair.index, rows)
         if pair.index in self._checkpointed:
             self._location.delete(format.checkpoint_key(pair.index))
             self._checkpointed.discard(pair.index)
+
+    def _write(
+        self, index: int, path: str, number: int, shape: tuple[int, ...], rows: Floats
+    ) -> None:
+        """Whole chunks are replaced, so a damaged one is mended."""
+        chunk = np.full(shape, np.nan)
+        chunk[0, : len(rows)] = rows
+        arrays.write_chunk(self._location, path, (index, number), chunk)
+
+    def find_earlier(
+        self, index: int, lane: int, started: float
+    ) -> tuple[Floats | None, bytes | None]:
+        """`recommit` and `load_checkpoint`, in the time of one."""
+        looks = partial(self.recommit, index, lane, started), partial(self.load_checkpoint, index)
+        record, progress = self._location.map(operator.call, looks)
+        return cast(Floats | None, record), cast(bytes | None, progress)
 
     def recommit(self, index: int, lane: int, started: float) -> Floats | None:
         """If an earlier attempt committed the pair: its record, given this attempt's lane."""

@@ -112,7 +112,7 @@ class StoreReader:
         try:
             stop = start + len(self._read("marker", slice(start, stop)))
             names = older_formats.record_arrays(self._format)
-            parts = [self._read(name, slice(start, stop)) for name in names]
+            parts = self.location.map(lambda name: self._read(name, slice(start, stop)), names)
         except Damaged:
             return rows
         if all(len(part) == stop - start for part in parts):

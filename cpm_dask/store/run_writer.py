@@ -179,41 +179,46 @@ class RunWriter:
         steps = _steps_in_a_chunk(schedule, 2 * (1 + count))
         location.make_folder("pairs")
         self._write_group("pairs/", {})
+        wanted: list[tuple[Any, ...]] = []
+
+        def add(*arguments: Any) -> None:
+            wanted.append(arguments)
+
         trace = {"pair": 0, "step": 0, "chain": 2, "value": 1 + count}
         description = "log Z, then each statistic's F, of X at step t and of Y at step t - lag"
-        arrays.create_array(location, format.TRACES, trace, (1, steps, 2, 1 + count), description)
-        arrays.create_array(
-            location, format.HISTOGRAMS, {"pair": 0, "cell": cells}, pair_files.chunks(cells),
+        add(format.TRACES, trace, (1, steps, 2, 1 + count), description)
+        add(
+            format.HISTOGRAMS, {"pair": 0, "cell": cells}, pair_files.chunks(cells),
             f"estimates of the probabilities of {CELLS} cells for each binned statistic",
         )  # fmt: skip
-        arrays.create_array(
-            location, format.RECORDS, {"pair": 0, "field": width}, pair_files.chunks(width),
+        add(
+            format.RECORDS, {"pair": 0, "field": width}, pair_files.chunks(width),
             f"{', '.join(FIELDS)}, then {', '.join(VECTORS)}",
         )  # fmt: skip
         if schedule.points:
             sizes = {"pair": 0, "point": schedule.points, "value": 1 + len(statistics.drawn.names)}
-            arrays.create_array(
-                location, format.POINTS, sizes, (1, schedule.points, sizes["value"]),
+            add(
+                format.POINTS, sizes, (1, schedule.points, sizes["value"]),
                 "each pair's thinned particles: a signed weight, then the statistics",
             )  # fmt: skip
         by_statistic = {"statistic": count}
-        names = arrays.create_array(location, "statistic", by_statistic, (count,), "name", str)
-        names[:] = np.array(statistics.names, dtype=object)
-        centre = arrays.create_array(location, "centre", by_statistic, (count,), "a typical value")
-        centre[:] = statistics.centre
         for name, description in COLUMNS.items():
-            arrays.create_array(location, name, by_statistic, (count,), description)
+            add(name, by_statistic, (count,), description)
         for name, part in vector_columns(count).items():
             (dimension, description), size = VECTORS[name], part.stop - part.start
             sizes = {"pair": 0, dimension: size}
-            arrays.create_array(location, name, sizes, (block, size), description)
+            add(name, sizes, (block, size), description)
         for name, description in FIELDS.items():
-            arrays.create_array(location, name, {"pair": 0}, (block,), description)
+            add(name, {"pair": 0}, (block,), description)
+        add("statistic", by_statistic, (count,), "name", str)
+        add("centre", by_statistic, (count,), "a typical value")
+        *_, names, centre = location.map(lambda each: arrays.create_array(location, *each), wanted)
+        names[:], centre[:] = np.array(statistics.names, dtype=object), statistics.centre
 
     def _reshape_pairs(self, schedule: Schedule, pairs: int, steps: int) -> None:
-        arrays.reshape(self.location, format.TRACES, (pairs, steps))
-        for path in (format.HISTOGRAMS, format.RECORDS, *[format.POINTS] * bool(schedule.points)):
-            arrays.reshape(self.location, path, (pairs,))
+        paths = format.HISTOGRAMS, format.RECORDS, *[format.POINTS] * bool(schedule.points)
+        shapes = [(format.TRACES, (pairs, steps)), *((path, (pairs,)) for path in paths)]
+        self.location.map(lambda each: arrays.reshape(self.location, *each), shapes)
 
     def write_block(
         self, block: int, records: Mapping[int, Floats], started: int, count: int
@@ -227,13 +232,14 @@ class RunWriter:
             rows[index - first] = record
         columns = dict(zip(FIELDS, rows.T, strict=False))
         columns |= {name: rows[:, part] for name, part in vector_columns(count).items()}
-        columns["marker"] = columns.pop("marker")
-        for name, values in columns.items():
+
+        def write(name: str) -> None:
             if started != self._length:
                 arrays.reshape(self.location, name, (started,))
-            array = arrays.open_array(self.location, name, unbounded=True)
-            with self.location.translating(f"write {name} in"):
-                array[first : first + len(rows)] = values
+            arrays.write_chunk(self.location, name, (block,), columns[name])
+
+        self.location.map(write, (name for name in columns if name != "marker"))
+        write("marker")
         self._length = started
 
     def _tidy(self, roster: Roster) -> None:
@@ -254,10 +260,8 @@ class RunWriter:
             self._tidy(run.roster)
             # A pair that committed too late to count keeps its file, and its trace in full.
             self._reshape_pairs(run.schedule, run.roster.started, steps + 1)
-            with location.translating("write the estimates to"):
-                for name, values in zip(COLUMNS, estimates.table.T, strict=True):
-                    if len(values):
-                        arrays.open_array(location, name)[:] = values
+            columns = zip(COLUMNS, estimates.table.T, strict=True) if estimates.names else ()
+            location.map(lambda each: arrays.write_chunk(location, each[0], (), each[1]), columns)
         summary = estimates.to_json(most=0)
         del summary["estimates"]
         self._write_root(run, **summary)

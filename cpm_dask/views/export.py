@@ -66,7 +66,8 @@ def draws_netcdf_bytes(points: StoredPoints, draws: Draws) -> bytes:
     """The posterior group of `Result.to_arviz` as netCDF 3."""
     from cpm_dask.analysis.dataset import draws_dataset
 
-    dataset = draws_dataset(points, draws, in_chains=True)
+    dataset, model = draws_dataset(points, draws, in_chains=True), points.run.state.model
+    dataset = dataset.assign_coords({dim: model["coords"][dim] for dim in model.get("labels", ())})
     try:
         return bytes(dataset.to_netcdf(engine="scipy"))
     except (ValueError, OverflowError) as error:

@@ -18,7 +18,7 @@ from cpm_dask.views import markup, plots, text
 _MOST_FEATURED = 12
 _MOST_FEATURED_EDGES = 4
 #: The parts of a model's description that only arrange its draws.
-_FOR_DRAWS = ("dims", "coords", "coord_dtypes", "dtypes", "derived")
+_FOR_DRAWS = ("dims", "coords", "coord_dtypes", "labels", "dtypes", "derived")
 
 
 class _Section(NamedTuple):

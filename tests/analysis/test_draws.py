@@ -1,6 +1,7 @@
 """`expect`, `draws` and `to_arviz`, on pairs that ran in this process."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import cpm_dask as cpm
 from cpm_dask.analysis.lane_rule import Lane, Roster
 from cpm_dask.analysis.records import COLUMN
 from cpm_dask.analysis.variables import Variables
+from cpm_dask.frontends.description import Description, Variable
 from cpm_dask.settings import Settings
 from tests.local import LocalPairs, result_locally
 from tests.statistical import TOLERANCE
@@ -181,3 +183,20 @@ def test_a_graphs_draws_are_symmetric_matrices():
     edge, precision = (each.read(np.arange(1.0, 10)[None])[0] for each in variables.values())
     np.testing.assert_array_equal(edge, [[0, 1, 2], [1, 0, 3], [2, 3, 0]])
     np.testing.assert_array_equal(precision, [[4, 5, 6], [5, 7, 8], [6, 8, 9]])
+
+
+def test_awkward_names_and_labels_reach_the_draws_and_arviz():
+    cells = [("a", 1), ("b", 2)]
+
+    class InCells(cpm.Model):
+        def describe(self):
+            found = Description([Variable("σ", (2,), ("cell",)), Variable("a/b", ())])
+            return found._replace(coords={"cell": cells}).to_json()
+
+    model = InCells({"σ": stats.norm(np.zeros(2)), "a/b": stats.norm()}, lambda p: -(p["a/b"] ** 2))
+    result = result_locally(model, 12, seed=1, reference="prior", particles=64, adapt_particles=64)
+    draws = result.draws(100)
+    assert (list(draws.data_vars), list(draws["cell"].to_numpy())) == (["σ", "a/b"], cells)
+    with warnings.catch_warnings(record=True) as caught:
+        posterior = result.to_arviz(100)["posterior"]
+    assert list(posterior.data_vars) == ["σ", "a\N{DIVISION SLASH}b" if caught else "a/b"]

@@ -29,8 +29,10 @@ def main():
     from tests.benchmarks.stan.race import stan
 
     with_options = [race.everyday, comparison.posteriors, comparison.evidence, imported.pymc]
-    with_options += [stan, latents.traps, latents.compound, standing.many_runs, standing.many_rows]
+    with_options += [stan, latents.traps, latents.compound]
+    with_options += [standing.many_runs, standing.many_rows, standing.many_values, standing.distant]
     with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
+    with_options += [slow_likelihood.crowd]
     on_all_cores = [cluster.start_up, cluster.workers]
     on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]
     on_one_core += [kernels.memory, kernels.growth, graph_peer.bdgraph]

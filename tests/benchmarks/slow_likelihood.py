@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import psutil
 from scipy import stats
 
 import cpm_dask as cpm
@@ -64,11 +65,12 @@ COUNTED = [(shape, size) for size in (5, 15) for shape in (elliptical, curved)]
 
 
 @contextmanager
-def cluster_of(threads):
+def cluster_of(threads, workers=2):
     """Gives a function that runs a problem, and returns its answer, its calls and its seconds."""
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
         warnings.simplefilter("ignore", cpm.TrustWarning)
-        with StockCluster(Path(name), 2, threads=threads // 2, OMP_NUM_THREADS="1") as cluster:
+        with StockCluster(Path(name), workers, threads=threads // workers) as cluster:
+            scheduler = psutil.Process(cluster.scheduler.pid)
 
             def run(case, call_seconds, **goal):
                 folder, vectorized = Path(tempfile.mkdtemp(dir=name)), case.log_likelihood
@@ -81,12 +83,14 @@ def cluster_of(threads):
                     return vectorized({"x": p["x"][None]})[0]
 
                 model = cpm.Model(case.prior, log_likelihood, vectorized=False)
-                began = time.monotonic()
-                result = cpm.estimate(
-                    model, client=cluster.client, store=folder / "run.zarr", progress=False, **goal
-                )
+                began, _ = time.monotonic(), scheduler.cpu_percent()
+                handle = cpm.submit(model, client=cluster.client, store=folder / "run.zarr", **goal)
+                while handle.status()["phase"] in ("adapting", "tuning"):
+                    time.sleep(0.1)
+                to_adapt, result = calls.stat().st_size, handle.result()
                 seconds, answer = time.monotonic() - began, result.to_dict()
                 answer["adapting"] = result.pairs()["started"].min()
+                answer |= {"calls to adapt": to_adapt, "scheduler": scheduler.cpu_percent() / 100}
                 return answer, calls.stat().st_size, seconds
 
             run(elliptical(2), 0, pairs=2, seed=0)  # Loads and compiles.
@@ -118,6 +122,21 @@ def busy(options):
             lanes, answer["adapting"], f"{count:,}", share, count / before, *accuracy(case, answer)
         )
         before = count
+
+
+def crowd(options):
+    case, seconds, lanes, call_seconds = elliptical(5), 3 * options.seconds, 1000, 0.25
+    report.heading(
+        f"{lanes:,} threads at {1000 * call_seconds:g} ms a call, for {seconds:g} s",
+        "Adapting, s", "Threads' time in the likelihood", "Once pairs have begun",
+        "Scheduler's share of a core", *ACCURACY,
+    )  # fmt: skip
+    with cluster_of(lanes, workers=4) as run:
+        answer, count, _ = run(case, call_seconds, budget=seconds, seed=options.seed)
+    sampled = (count - answer["calls to adapt"]) / (seconds - answer["adapting"])
+    shares = count / seconds * call_seconds / lanes, sampled * call_seconds / lanes
+    shown = (f"{share:.0%}" for share in (*shares, answer["scheduler"]))
+    report.row(answer["adapting"], *shown, *accuracy(case, answer))
 
 
 def threads(options):

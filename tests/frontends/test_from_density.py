@@ -1,12 +1,16 @@
 """`from_density`, and what all importers share: the pseudo-prior and the checks of the tails."""
 
+import datetime
+import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 import cpm_dask as cpm
+from cpm_dask.analysis.variables import Variables
 from cpm_dask.frontends.description import Description, Variable, derived_that_fit
 from cpm_dask.frontends.imported import machine_cache
 from cpm_dask.frontends.imported.pseudo_prior import PseudoPrior
@@ -51,6 +55,35 @@ def test_elements_are_named_by_their_coords_where_those_are_distinct():
         "coords": {"day": ["2020-01-01", "2020-01-02"], "twins": ["a", "a"], "n": [7]},
         "coord_dtypes": {"day": "datetime64[us]"},
     }
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        [("north", 1), ("south", (2.5, None))],
+        [datetime.date(2020, 1, 1), datetime.date(2020, 2, 29)],
+        [datetime.datetime(2020, 1, 1, 12), datetime.datetime(2020, 1, 2)],
+        pd.date_range("2020-03-28", periods=2, tz="Europe/Oslo"),
+        pd.period_range("2020", periods=2, freq="Q"),
+        pd.to_timedelta(["1 day", "90 min"]),
+        pd.interval_range(0, 2),
+        ["a/b", "σ"],
+    ],
+)
+def test_labels_come_back_from_json_as_they_were_given(given):
+    description = Description([Variable("w", (2,), ("d",))], coords={"d": given})
+    stored = json.loads(json.dumps(description.to_json()))
+    assert list(Variables.of(stored, description.names()).coords["d"]) == list(given)
+
+
+def test_code_is_kept_in_memory_and_on_disk_up_to_a_size(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(machine_cache, "_loaded", {})
+    monkeypatch.setattr(machine_cache, "_MOST_LOADED_BYTES", 5500)
+    monkeypatch.setattr(machine_cache, "_MOST_FILE_BYTES", 7500)
+    for number in range(10):
+        machine_cache.load_or_build((str(number),), (), lambda: ("code", bytes(1000)), str)
+    assert (len(machine_cache._loaded), len(list(tmp_path.rglob("*.code")))) == (5, 7)
 
 
 def test_a_huge_deterministic_is_left_out_by_name():

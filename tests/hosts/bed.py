@@ -13,6 +13,23 @@ from tests.deploy.tools import DEPLOY, ROOT
 WORKERS = "worker0", "worker1", "worker2"
 HOSTS = "scheduler", *WORKERS, "client", "objects"
 WEED = ROOT / ".venv-seaweedfs/bin/weed"
+#: A pair makes four calls. Only workers that are given a pause are slow.
+MODEL = """
+import os, time
+from scipy import stats
+import cpm_dask as cpm
+
+def log_likelihood(p):
+    if "PAUSE" in os.environ:
+        time.sleep(float(os.environ["PAUSE"]))
+        with open("calls", "a") as file:
+            file.write(".")
+    return -((p["x"] - 1) ** 2)
+
+model = cpm.Model({"x": stats.norm()}, log_likelihood)
+"""
+SETTINGS = {"seed": 1, "particles": 16, "adapt_particles": 64, "reference": "prior"}
+SETTINGS |= {"burn_in": 1, "length": 4, "lag": 1, "final_moves": 1}
 _MAKE_BUCKET = """
 import fsspec, time
 for _ in range(120):
@@ -31,6 +48,7 @@ class Bed:
 
     def __init__(self, network, **first_environment):
         self.network, folder = network, network.folder
+        self.model_file = folder / "client" / "own.py"
         self._keys = make_certificates(folder / "certificates")
         (folder / WHEEL).write_bytes(b"a wheel")
         self._environment = {
@@ -74,6 +92,11 @@ class Bed:
         flags += [f"--tls-key={self._keys}/client.key"]
         command = ["cpm-dask", *arguments, *flags * has_scheduler]
         return self.network.start("client", command, self._environment)
+
+    def run_model(self, store, *flags):
+        self.model_file.write_text(MODEL)
+        settings = [f"--{name.replace('_', '-')}={value}" for name, value in SETTINGS.items()]
+        return self.command("run", self.model_file, f"--store={store}", *settings, *flags)
 
     def status(self, name):
         return json.loads(self.command("status", name, "--json").finish())

@@ -8,26 +8,10 @@ import pytest
 
 from cpm_dask.store.run_writer import HEARTBEAT
 from tests.hosts import network
-from tests.hosts.bed import HOSTS, Bed
+from tests.hosts.bed import HOSTS, SETTINGS, Bed
 from tests.local import result_locally
 
 pytestmark = pytest.mark.slow
-MODEL = """
-import os, time
-from scipy import stats
-import cpm_dask as cpm
-
-def log_likelihood(p):
-    if "PAUSE" in os.environ:
-        time.sleep(float(os.environ["PAUSE"]))
-        with open("calls", "a") as file:
-            file.write(".")
-    return -((p["x"] - 1) ** 2)
-
-model = cpm.Model({"x": stats.norm()}, log_likelihood)
-"""
-SETTINGS = {"seed": 1, "particles": 16, "adapt_particles": 64, "reference": "prior"}
-SETTINGS |= {"burn_in": 1, "length": 4, "lag": 1, "final_moves": 1}
 PAIRS, STORE = 300, "s3://bucket/run.zarr"
 
 
@@ -40,9 +24,7 @@ def bed(tmp_path):
 
 
 def test_no_fault_loses_a_finished_pair_or_changes_a_bit(bed, tmp_path):
-    (file := tmp_path / "client" / "own.py").write_text(MODEL)
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in SETTINGS.items()]
-    client = bed.command("run", file, f"--pairs={PAIRS}", f"--store={STORE}", "--name=a", *flags)
+    client = bed.run_model(STORE, f"--pairs={PAIRS}", "--name=a")
     client.wait_for(lambda: "a" in json.loads(bed.command("status", "--json").finish()))
     counts = [0]
 
@@ -78,5 +60,5 @@ def test_no_fault_loses_a_finished_pair_or_changes_a_bit(bed, tmp_path):
     assert counts[-1] <= kept["pairs"]["finished"] < PAIRS
     bed.start_cluster()
     resumed = bed.command("resume", STORE, "--json")
-    calm = result_locally(runpy.run_path(str(file))["model"], PAIRS, **SETTINGS)
+    calm = result_locally(runpy.run_path(str(bed.model_file))["model"], PAIRS, **SETTINGS)
     assert json.loads(resumed.finish()) == calm.to_dict()

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,9 +22,12 @@ from rich.console import Console
 from cpm_dask.numerics.cancellation import poll
 
 Code = TypeVar("Code")
-_MOST_FILES = 300
-_MOST_LOADED = 48
-_loaded: dict[str, Any] = {}
+Key = TypeVar("Key")
+#: Code holds its model's data. So past the newest few, which are one model's, bytes count too.
+_NEWEST, _MOST_LOADED, _MOST_LOADED_BYTES = 4, 48, 2**25
+_MOST_FILES, _MOST_FILE_BYTES = 300, 2**31
+#: Each with its size, and the newest last.
+_loaded: dict[str, tuple[Any, int]] = {}
 #: Neither library's compiler may run in two threads.
 _compiling = threading.RLock()
 
@@ -42,9 +46,20 @@ def load_or_build(
         if name not in _loaded:
             with _locked(name) as path:
                 _loaded[name] = _read(path, load) or _write(path, *build())
-            if len(_loaded) > _MOST_LOADED:
-                del _loaded[next(iter(_loaded))]
-        return cast(Code, _loaded[name])
+            sizes = {each: size for each, (_, size) in reversed(_loaded.items())}
+            for each in _too_old(sizes, _MOST_LOADED, _MOST_LOADED_BYTES):
+                del _loaded[each]
+        return cast(Code, _loaded[name][0])
+
+
+def _too_old(sizes: dict[Key, int], most: int, most_bytes: int) -> list[Key]:
+    """Those to drop, of some that are given with the newest first."""
+    totals = zip(sizes, accumulate(sizes.values()), strict=True)
+    return [
+        key
+        for place, (key, total) in enumerate(totals)
+        if place >= most or (place >= _NEWEST and total > most_bytes)
+    ]
 
 
 @contextmanager
@@ -63,7 +78,7 @@ def _locked(name: str) -> Iterator[Path | None]:
         yield path
 
 
-def _read(path: Path | None, load: Callable[[bytes], Code]) -> Code | None:
+def _read(path: Path | None, load: Callable[[bytes], Code]) -> tuple[Code, int] | None:
     if path is None:
         return None
     try:
@@ -72,21 +87,24 @@ def _read(path: Path | None, load: Callable[[bytes], Code]) -> Code | None:
     except OSError:
         return None
     digest, payload = content[:32], content[32:]
-    return load(payload) if hashlib.sha256(payload).digest() == digest else None
+    return (load(payload), len(payload)) if hashlib.sha256(payload).digest() == digest else None
 
 
-def _write(path: Path | None, code: Code, payload: bytes | None) -> Code:
+def _write(path: Path | None, code: Code, payload: bytes | None) -> tuple[Code, int]:
     if path is None:
-        return code
+        return code, len(payload or b"")
     partial = path.with_name(f"{secrets.token_hex(8)}.partial")
     with suppress(OSError):
         if payload is not None:
             partial.write_bytes(hashlib.sha256(payload).digest() + payload)
             partial.replace(path)
         files = sorted(path.parent.iterdir(), key=lambda file: -file.stat().st_mtime)
-        for file in files[2 * _MOST_FILES :]:  # Each has a lock beside it.
+        sizes = {file: file.stat().st_size for file in files if file.suffix != ".lock"}
+        for file in _too_old(sizes, _MOST_FILES, _MOST_FILE_BYTES):
             file.unlink()
-    return code
+        for file in files[2 * _MOST_FILES :]:  # Each had a lock beside it.
+            file.unlink(missing_ok=True)
+    return code, len(payload or b"")
 
 
 @contextmanager

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+
+from cpm_dask.labels import as_index
 
 _LEAD = ("chain", "draw")
 
@@ -38,12 +39,9 @@ def flat_draws(posterior: xr.Dataset, name: str) -> NDArray[Any]:
 def arviz_groups(observations: Observations, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     """The posterior and the further groups, all with the model's own labels.
 
-    A store has those as JSON. PyMC draws a variable from its prior if its labels seem to differ.
+    PyMC draws a variable from its prior if its labels seem to differ, as a store's may.
     """
-    coords = {
-        dim: pd.Index(list(labels), tupleize_cols=False)
-        for dim, labels in observations.coords.items()
-    }
+    coords = {dim: as_index(labels) for dim, labels in observations.coords.items()}
     lead = {dim: posterior[dim].to_numpy() for dim in _LEAD}
     groups = {
         "posterior": posterior.assign_coords({d: coords[d] for d in posterior.dims if d in coords}),

@@ -6,11 +6,26 @@ lanes, so a pair that a deadline interrupted is finished in its own place, never
 draw.
 """
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterator
 
 from cpm_dask.analysis.lane_rule import Lane, Roster
 from cpm_dask.settings import MAX_PAIRS
+
+#: Between a pair's last step and its lane's next, this many requests follow one another.
+_ROUND_TRIPS = 8
+#: Seconds, and a share of a pair's own, for which a thread may as well wait.
+_BEARABLE_SECONDS, _BEARABLE_SHARE = 0.1, 0.05
+_MOST_LANES_PER_THREAD = 4
+
+
+def lanes_per_thread(latency: float, pair_seconds: float) -> int:
+    """Enough that a thread has a pair to compute while its others travel to a distant store."""
+    waiting = _ROUND_TRIPS * latency
+    if waiting < max(_BEARABLE_SECONDS, _BEARABLE_SHARE * pair_seconds):
+        return 1
+    return min(1 + math.ceil(waiting / max(pair_seconds, 1e-9)), _MOST_LANES_PER_THREAD)
 
 
 class Dispatcher:

@@ -14,7 +14,7 @@ from cpm_dask.analysis.live import Activity, LiveRun, Span
 from cpm_dask.analysis.running_sums import RunningSums
 from cpm_dask.errors import CallFailure, CpmError, InputError, ModelError, NeverMet, RunError
 from cpm_dask.service.messages import Adaptation, Request, Resources
-from cpm_dask.service.scheduler.dispatcher import Dispatcher
+from cpm_dask.service.scheduler.dispatcher import Dispatcher, lanes_per_thread
 from cpm_dask.service.scheduler.open_run import OpenRun
 from cpm_dask.service.scheduler.run_monitor import RunMonitor
 from cpm_dask.service.scheduler.store_updater import StoreUpdater
@@ -59,7 +59,7 @@ class Driver:
         self._should_end = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()
         self._clock_runs, self._last_tick = not request.warms_up_first, time.monotonic()
-        self._threads, self._is_adapting = 0, False
+        self._threads, self._depth, self._is_adapting = 0, 1, False
         self.key, self.monitor = pool.key, RunMonitor(self._resources, opened.state.roster)
         pool.on_change, pool.on_loss = self._dispatch, self.monitor.lose
         pool.refresh()
@@ -101,7 +101,7 @@ class Driver:
         return self.state.goal.budget - self.state.elapsed
 
     def _has_time_for_a_lane(self, delay: float) -> bool:
-        return self._seconds_left > _LATE_LANE_PAIRS * self.state.pair_seconds + delay
+        return self._seconds_left > _LATE_LANE_PAIRS * self._depth * self.state.pair_seconds + delay
 
     def wanted_threads(self) -> int:
         """What to ask of an adaptive cluster, for as long as new workers would be of use."""
@@ -177,6 +177,7 @@ class Driver:
         await self._updater.open_for_pairs(schedule)
         await self._wait_for(working, _STRAGGLER_PATIENCE)  # So that the first lanes open together.
         self._tick()
+        self._depth = lanes_per_thread(pool.latency, state.pair_seconds)
         self._dispatcher = Dispatcher(state.roster, only=opened.only)
         self._dispatch(is_first=True)
         await self._updater.write(partial(self.location.delete, format.ADAPTATION_CHECKPOINT))
@@ -242,7 +243,7 @@ class Driver:
             self.stop("finished")
         if dispatcher is None or self._ending is not None:
             return
-        self._threads = self._share(self._pool.threads)
+        self._threads = self._share(self._pool.threads) * self._depth
         may_open = is_first or self._has_time_for_a_lane(0) or not self.state.roster.lanes
         for lane, index in dispatcher.assignments(self._threads, may_open=may_open):
             self.live.running[index] = self.state.elapsed
@@ -253,14 +254,18 @@ class Driver:
         roster, now = self.state.roster, self.state.elapsed
         for index, complaint in self.monitor.stuck_pairs().items():
             if (started := self.live.running.pop(index, None)) is not None:
-                roster.failed[index] = failure = Failure(roster.open.pop(index), "raised", complaint)
+                roster.failed[index] = failure = Failure(
+                    roster.open.pop(index), "raised", complaint
+                )
                 self.live.ended.append(Span(index, failure.lane, started, now, "failed"))
 
     async def _run_pair(self, dispatcher: Dispatcher, lane: int, index: int) -> None:
         state, roster, started = self.state, self.state.roster, self.live.running[index]
         failure = None
         try:
-            record = await self._pool.run("pair", index, roster.open[index], started)
+            record = await self._pool.run(
+                "pair", index, roster.open[index], started, self._depth > 1
+            )
         except ModelError as error:
             kind = "never_met" if isinstance(error, NeverMet) else "raised"
             failure = Failure(roster.open[index], kind, str(error))

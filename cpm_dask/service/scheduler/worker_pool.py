@@ -6,6 +6,7 @@ the client's values, and has compiled. Until then, and while it is paused, it is
 
 import asyncio
 import pickle
+import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -50,6 +51,8 @@ class _Member:
     admission: asyncio.Task[None] = field(init=False)
     is_prepared: bool = False
     has_spec: bool = False
+    #: The seconds of one request to the store.
+    latency: float = 0.0
     refusal: CpmError | None = None
 
 
@@ -118,6 +121,11 @@ class WorkerPool:
             for address, member in self._members.items()
             if member.is_prepared
         }
+
+    @property
+    def latency(self) -> float:
+        """The seconds that a typical worker waits for the store's answer."""
+        return statistics.median([self._members[a].latency for a in self.ready] or [0.0])
 
     @property
     def queued(self) -> int:
@@ -210,6 +218,7 @@ class WorkerPool:
                 raise reply.error
             await asyncio.sleep(0.5)
         member.is_prepared, member.refusal, self._has_worked = True, None, True
+        member.latency = reply.value
         self._lost_preparing.clear()
         self._announce()
         await self._plugins.add(address, spec_name(self.key), await asyncio.shield(self._spec))

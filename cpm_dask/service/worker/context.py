@@ -52,26 +52,30 @@ class RunContext:
         self._shared: dict[str, Any] = {}
         self._lock, self._own = threading.RLock(), threading.local()
         self._store_failed_at = -float("inf")
-        #: By the thread of Dask's that each works for.
-        self._threads: dict[int, RunThread] = {}
+        self._threads: list[RunThread] = []
+        self._idle_threads: list[RunThread] = []
         self._threads_lock = threading.Lock()
         asyncio.run_coroutine_threadsafe(self._report_delays(), self.loop)
         threading.Thread(target=self._end_with_the_run, name="cpm-end", daemon=True).start()
 
     def perform(self, work: Callable[[Watch], Any]) -> Reply:
         """Do some work that can be stopped or given up, and catch whatever it raises."""
-        if isinstance(thread := threading.current_thread(), RunThread):
-            return self._perform(work, thread)
+        if isinstance(threading.current_thread(), RunThread):
+            return Reply() if self.stop.is_set() else self.perform_here(work)
         with self._threads_lock:
             if self.stop.is_set():
                 return Reply()
-            if (own := self._threads.get(threading.get_ident())) is None or own.is_abandoned:
-                own = self._threads[threading.get_ident()] = RunThread()
-            future = own.submit(lambda: self._perform(work, own))
+            if not self._idle_threads:
+                self._threads.append(RunThread())
+                self._idle_threads.append(self._threads[-1])
+            own = self._idle_threads.pop()
+            future = own.submit(lambda: self.perform_here(work))
         patience, last_running = self.config.limits.call_patience, time.monotonic()
         while True:
             with contextlib.suppress(TimeoutError):
-                return cast(Reply, future.result(_REPORT_INTERVAL))
+                reply: Reply = future.result(_REPORT_INTERVAL)
+                self._idle_threads.append(own)
+                return reply
             last_running = last_running if self.stop.is_set() else time.monotonic()
             call = self.calls.slow(own.ident or 0)
             if call and call.seconds > max(patience, _HANG_FACTOR * call.expected_seconds):
@@ -95,22 +99,24 @@ class RunContext:
         """Give back the memory, which also ends the model's pools; and then kill its programs."""
         self.stop.wait()
         with self._threads_lock:
-            threads = list(self._threads.values())
+            threads = self._threads
         for thread in threads:
             thread.close()
         for thread in threads:
-            while thread.is_alive() and not thread.is_abandoned:
+            while thread.is_alive() and not thread.given_up.is_set():
                 thread.join(_REPORT_INTERVAL)
         self._model, self._shared = b"", {}
         vars(self).pop("_checked", None)
         gc.collect()
         children.end(program for thread in threads for program in thread.programs)
 
-    def _perform(self, work: Callable[[Watch], Any], thread: RunThread) -> Reply:
-        watch = Watch(lambda: self.stop.is_set() or thread.is_abandoned, call=self.calls.call)
+    def perform_here(self, work: Callable[[Watch], Any]) -> Reply:
+        """`perform`, on this thread. Work that calls none of the user's code cannot hang."""
+        thread = threading.current_thread()
+        given_up = thread.given_up if isinstance(thread, RunThread) else self.stop
+        watch = Watch(lambda: self.stop.is_set() or given_up.is_set(), call=self.calls.call)
         try:
             with watching(watch):
-                poll()
                 return Reply(work(watch))
         except Cancelled:
             return Reply()
@@ -162,6 +168,15 @@ class RunContext:
             spec = self.once("spec", lambda: pickle.loads(broadcast.payload))
             self._own.spec = spec.with_target(self.target)
         return cast(Spec, self._own.spec)
+
+    def time_the_store(self) -> float:
+        """The seconds of one request."""
+        held, times = self.config.location, []
+        for _ in range(3):
+            began = time.monotonic()
+            self.in_store(held.require)
+            times.append(time.monotonic() - began)
+        return min(times)
 
     def load_target(self) -> None:
         """Check the store and this worker's copy of the model, and compile."""

@@ -6,6 +6,7 @@ or have started is the run's own, and ends with it.
 
 import asyncio
 import ctypes
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -25,7 +26,7 @@ class RunThread(children.Parent):
 
     def __init__(self) -> None:
         super().__init__(name="cpm-run", daemon=True)
-        self.is_abandoned = False
+        self.given_up = threading.Event()
         self._work: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
         self.start()
 
@@ -52,7 +53,7 @@ class RunThread(children.Parent):
 
     def abandon(self) -> None:
         """Raise `Cancelled` in it, as soon as it runs any Python; and kill what it may wait for."""
-        self.is_abandoned = True
+        self.given_up.set()
         self.close()
         ctypes.pythonapi.PyThreadState_SetAsyncExc(
             ctypes.c_ulong(self.ident or 0), ctypes.py_object(Cancelled)

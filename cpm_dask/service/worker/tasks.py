@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from distributed import get_worker
+from distributed import get_worker, secede
 
 from cpm_dask.adaptation.adapt import tune
 from cpm_dask.analysis.records import COLUMN, make_record
@@ -42,17 +42,19 @@ def perform(task: str, key: str, *arguments: Any) -> Reply:
         context = broadcast.context = broadcast.context or RunContext(worker, broadcast)
     if task != "prepare" and not context.is_prepared:  # Dask moved it here from a lost worker.
         return Reply()
-    tasks: dict[str, Callable[..., Any]] = {"prepare": prepare, "adapt": adapt, "pair": pair}
+    if task == "pair":
+        return pair(context, *arguments)
+    tasks: dict[str, Callable[..., Any]] = {"prepare": prepare, "adapt": adapt}
     return context.perform(partial(tasks[task], context, *arguments))
 
 
-def prepare(context: RunContext, watch: Watch) -> bool:
-    """Check this worker, compile on it, and let it take the adaptation's jobs."""
+def prepare(context: RunContext, watch: Watch) -> float:
+    """Check this worker, compile on it, and let it take jobs. The value is the store's latency."""
     children.set_up_worker()
     context.load_target()
     context.once("jobs", partial(JobServer, context))
     context.is_prepared = True
-    return True
+    return context.time_the_store()
 
 
 def adapt(context: RunContext, goal: Goal, watch: Watch) -> Adaptation:
@@ -63,26 +65,46 @@ def adapt(context: RunContext, goal: Goal, watch: Watch) -> Adaptation:
     return Adaptation(pack(spec.without_target()), spec.statistics, spec.schedule)
 
 
-def pair(context: RunContext, index: int, lane: int, started: float, watch: Watch) -> Floats:
-    """Run one coupled pair and commit it to the store. The value is its record."""
+def pair(context: RunContext, index: int, lane: int, started: float, overlaps: bool) -> Reply:
+    """Run one coupled pair and commit it to the store. The value is its record.
+
+    If it `overlaps`, another lane's pair has the thread while this one is on its way to the store.
+    """
+    reply = context.perform(partial(_find_or_compute, context, index, lane, started))
+    if reply.value is None:
+        return reply
+    if overlaps:
+        secede()  # type: ignore[no-untyped-call]
+    return context.perform_here(reply.value)
+
+
+def _find_or_compute(
+    context: RunContext, index: int, lane: int, started: float, watch: Watch
+) -> Callable[[Watch], Floats]:
+    """What commits the pair, and returns its record."""
     config, spec = context.config, context.spec
     context.calls.pairs[threading.get_ident()] = index
     writer = context.once("writer", lambda: context.in_store(lambda: PairWriter(config.location)))
-    record = context.in_store(lambda: writer.recommit(index, lane, started))
-    if record is not None:
-        return record
-    outcome, record = _compute(context, writer, spec, index, watch)
+    found, saved = context.in_store(lambda: writer.find_earlier(index, lane, started))
+    if found is not None:
+        return lambda _: found
+    outcome, record = _compute(context, writer, spec, index, saved, watch)
     record[COLUMN["lane"]], record[COLUMN["started"]] = lane, started
-    context.in_store(lambda: writer.commit(outcome, record))
-    return record
+
+    def commit(_: Watch) -> Floats:
+        context.in_store(lambda: writer.commit(outcome, record))
+        return record
+
+    return commit
 
 
 def _compute(
-    context: RunContext, writer: PairWriter, spec: Spec, index: int, watch: Watch
-) -> tuple[Pair, Floats]:
+    context: RunContext, writer: PairWriter, spec: Spec, index: int, saved: bytes | None,
+    watch: Watch,
+) -> tuple[Pair, Floats]:  # fmt: skip
     """Go on from the pair's checkpoint if it has one, and leave one if told to stop."""
     progress, earlier = None, 0.0
-    if saved := context.in_store(lambda: writer.load_checkpoint(index)):
+    if saved:
         progress, earlier, watch.draws, watch.approximate_draws = pickle.loads(saved)
     chains, began = start_pair(spec, (Purpose.PAIR, index), progress), time.monotonic()
 
