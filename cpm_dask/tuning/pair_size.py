@@ -65,8 +65,8 @@ def size_pairs(candidate: Candidate, given: Settings, goal: Goal, budget: Budget
     elif goal.is_precision and is_predictable:
         sweeps = _count_needed(spec, candidate.variance, goal)
         length = int(np.clip(sweeps / _PAIRS_FOR_ANY_CLUSTER, 1, _LONGEST_PREDICTED))
-    elif budget.is_timed:
-        schedule, length = _fill_time(spec, length, cost, given, budget)
+    elif budget.is_timed:  # Steady sweeps need no long pair, and the deadline wastes half of one.
+        schedule, length = _fill_time(spec, 3 if is_predictable else length, cost, given, budget)
     length = max(min(length, given.max_steps or MAX_STEPS), given.burn_in or 0)
     if given.burn_in is None:
         burn_in = min(burn_in, length // 2)

@@ -82,11 +82,11 @@ def _read(path: Path | None, load: Callable[[bytes], Code]) -> tuple[Code, int] 
     if path is None:
         return None
     try:
-        content = path.read_bytes()
+        with path.open("rb", buffering=0) as file:
+            digest, payload = file.read(32), file.readall()
         path.touch()
     except OSError:
         return None
-    digest, payload = content[:32], content[32:]
     return (load(payload), len(payload)) if hashlib.sha256(payload).digest() == digest else None
 
 

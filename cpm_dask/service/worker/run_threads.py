@@ -8,8 +8,9 @@ import asyncio
 import ctypes
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import Any
 
@@ -59,6 +60,19 @@ class RunThread(children.Parent):
             ctypes.c_ulong(self.ident or 0), ctypes.py_object(Cancelled)
         )
         children.end(self.programs)
+
+
+@contextmanager
+def unprofiled(worker: Worker) -> Iterator[None]:
+    """Hide this thread from Dask's profiler, which would hold the GIL only to see it wait."""
+    with worker.active_threads_lock:
+        key = worker.active_threads.pop(threading.get_ident(), None)
+    try:
+        yield
+    finally:
+        if key is not None:
+            with worker.active_threads_lock:
+                worker.active_threads[threading.get_ident()] = key
 
 
 async def restart_unless_it_ends(worker: Worker, thread: RunThread, due: float) -> None:

@@ -27,6 +27,7 @@ from cpm_dask.service.pickling import pack
 from cpm_dask.service.worker.context import RunContext
 from cpm_dask.service.worker.executor import ClusterExecutor
 from cpm_dask.service.worker.jobs import JobServer
+from cpm_dask.service.worker.run_threads import unprofiled
 from cpm_dask.settings import Goal
 from cpm_dask.smc.spec import Spec
 from cpm_dask.store.pair_writer import PairWriter
@@ -42,10 +43,11 @@ def perform(task: str, key: str, *arguments: Any) -> Reply:
         context = broadcast.context = broadcast.context or RunContext(worker, broadcast)
     if task != "prepare" and not context.is_prepared:  # Dask moved it here from a lost worker.
         return Reply()
-    if task == "pair":
-        return pair(context, *arguments)
-    tasks: dict[str, Callable[..., Any]] = {"prepare": prepare, "adapt": adapt}
-    return context.perform(partial(tasks[task], context, *arguments))
+    with unprofiled(worker):
+        if task == "pair":
+            return pair(context, *arguments)
+        tasks: dict[str, Callable[..., Any]] = {"prepare": prepare, "adapt": adapt}
+        return context.perform(partial(tasks[task], context, *arguments))
 
 
 def prepare(context: RunContext, watch: Watch) -> float:
