@@ -1,5 +1,6 @@
 """A black box of one draw at a time. It sleeps, so that two cores can stand for many."""
 
+import os
 import tempfile
 import time
 import warnings
@@ -74,12 +75,13 @@ def cluster_of(threads, workers=2):
 
             def run(case, call_seconds, **goal):
                 folder, vectorized = Path(tempfile.mkdtemp(dir=name)), case.log_likelihood
-                calls = folder / "calls"
+                calls, files = folder / "calls", {}
 
                 def log_likelihood(p):
                     time.sleep(call_seconds)
-                    with calls.open("ab", buffering=0) as file:
-                        file.write(b".")
+                    if (own := os.getpid()) not in files:
+                        files[own] = os.open(calls, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+                    os.write(files[own], b".")
                     return vectorized({"x": p["x"][None]})[0]
 
                 model = cpm.Model(case.prior, log_likelihood, vectorized=False)

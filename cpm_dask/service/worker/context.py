@@ -13,15 +13,14 @@ from typing import Any, TypeVar, cast
 from distributed import Worker
 
 from cpm_dask.adaptation.precompile import precompile
-from cpm_dask.errors import CallFailure, CpmError, ModelError, RunError, StoreError
+from cpm_dask.errors import CpmError, ModelError, RunError, StoreError
 from cpm_dask.numerics.blas_threads import one_blas_thread
 from cpm_dask.numerics.cancellation import Cancelled, Watch, poll, watching
-from cpm_dask.service import children
 from cpm_dask.service.broadcast import Broadcast, spec_name
 from cpm_dask.service.fingerprint import require_fingerprint
-from cpm_dask.service.messages import Reply, RunConfig, SlowCall, call_collector
+from cpm_dask.service.messages import Reply, RunConfig, call_collector
 from cpm_dask.service.worker.call_monitor import CallMonitor
-from cpm_dask.service.worker.run_threads import RunThread, restart_unless_it_ends
+from cpm_dask.service.worker.run_threads import RunThread, RunThreads
 from cpm_dask.smc.spec import Spec
 from cpm_dask.store.location import with_retries
 from cpm_dask.store.pair_writer import require_shared
@@ -29,10 +28,6 @@ from cpm_dask.target import Target
 
 Value = TypeVar("Value")
 _REPORT_INTERVAL = 0.5
-#: A call hangs once it has outlasted the run's patience, and this multiple of its expected time.
-_HANG_FACTOR = 100
-#: Seconds for which a call is waited for, after its run has stopped.
-_LAST_CALL = 3.0
 
 
 class _Unfit(Exception):
@@ -52,63 +47,21 @@ class RunContext:
         self._shared: dict[str, Any] = {}
         self._lock, self._own = threading.RLock(), threading.local()
         self._store_failed_at = -float("inf")
-        self._threads: list[RunThread] = []
-        self._idle_threads: list[RunThread] = []
-        self._threads_lock = threading.Lock()
+        patience = self.config.limits.call_patience
+        self._threads = RunThreads(worker, self.stop, self.calls, patience, self._release)
         asyncio.run_coroutine_threadsafe(self._report_delays(), self.loop)
-        threading.Thread(target=self._end_with_the_run, name="cpm-end", daemon=True).start()
 
     def perform(self, work: Callable[[Watch], Any]) -> Reply:
         """Do some work that can be stopped or given up, and catch whatever it raises."""
-        if isinstance(threading.current_thread(), RunThread):
-            return Reply() if self.stop.is_set() else self.perform_here(work)
-        with self._threads_lock:
-            if self.stop.is_set():
-                return Reply()
-            if not self._idle_threads:
-                self._threads.append(RunThread())
-                self._idle_threads.append(self._threads[-1])
-            own = self._idle_threads.pop()
-            future = own.submit(lambda: self.perform_here(work))
-        patience, last_running = self.config.limits.call_patience, time.monotonic()
-        while True:
-            with contextlib.suppress(TimeoutError):
-                reply: Reply = future.result(_REPORT_INTERVAL)
-                self._idle_threads.append(own)
-                return reply
-            last_running = last_running if self.stop.is_set() else time.monotonic()
-            call = self.calls.slow(own.ident or 0)
-            if call and call.seconds > max(patience, _HANG_FACTOR * call.expected_seconds):
-                if self._abandon(own):
-                    return Reply(error=_hung(call))
-            elif time.monotonic() > last_running + _LAST_CALL:
-                self._abandon(own)  # In our own code, it stops at its next poll.
-                return Reply()
+        return self._threads.perform(
+            lambda: Reply() if self.stop.is_set() else self.perform_here(work)
+        )
 
-    def _abandon(self, thread: RunThread) -> bool:
-        """If it is still in a call of the user's code."""
-        if (began := self.calls.give_up(thread.ident or 0)) is not None:
-            thread.abandon()
-            due = began + self.config.limits.call_patience
-            asyncio.run_coroutine_threadsafe(
-                restart_unless_it_ends(self.worker, thread, due), self.loop
-            )
-        return began is not None
-
-    def _end_with_the_run(self) -> None:
-        """Give back the memory, which also ends the model's pools; and then kill its programs."""
-        self.stop.wait()
-        with self._threads_lock:
-            threads = self._threads
-        for thread in threads:
-            thread.close()
-        for thread in threads:
-            while thread.is_alive() and not thread.given_up.is_set():
-                thread.join(_REPORT_INTERVAL)
+    def _release(self) -> None:
+        """Give back the memory, which also ends the model's pools."""
         self._model, self._shared = b"", {}
         vars(self).pop("_checked", None)
         gc.collect()
-        children.end(program for thread in threads for program in thread.programs)
 
     def perform_here(self, work: Callable[[Watch], Any]) -> Reply:
         """`perform`, on this thread. Work that calls none of the user's code cannot hang."""
@@ -227,10 +180,3 @@ class RunContext:
                 await self.tell("delay", self.worker.address, slow, lacks_store)
             was_delayed = bool(slow or lacks_store)
             await asyncio.sleep(_REPORT_INTERVAL)
-
-
-def _hung(call: SlowCall) -> CallFailure:
-    return CallFailure(
-        call.complaint(f"where about {call.expected_seconds:.2g} s is usual")
-        + " If it does need so long, raise the Dask setting cpm.call-patience, and resume."
-    )
