@@ -19,6 +19,7 @@ __all__ = [
     "Pair",
     "Prior",
     "Result",
+    "Results",
     "Run",
     "RunError",
     "Spec",
@@ -29,6 +30,7 @@ __all__ = [
     "attach",
     "check_move",
     "compare",
+    "cross_validate",
     "estimate",
     "from_bambi",
     "from_density",
@@ -49,13 +51,15 @@ _HOMES = {
     "adaptation.plain_smc": "plain_smc",
     "coupling.pair": "run_pair",
     "coupling.pair_result": "Pair",
+    "cross_validation": "cross_validate",
     "frontends.distributions.lkj": "LKJ",
     "frontends.from_density": "from_density",
     "frontends.importers": "from_bambi from_numpyro from_pymc from_stan",
     "frontends.model.model": "Model",
     "frontends.model.priors": "Ordered Prior",
     "models": "models",
-    "result": "Result compare load",
+    "result": "Result compare",
+    "results": "Results load",
     "service.client.api": "attach estimate resume submit",
     "service.client.run": "Run",
     "smc.spec": "Spec",
@@ -68,12 +72,14 @@ if TYPE_CHECKING:
     from cpm_dask.adaptation.plain_smc import plain_smc
     from cpm_dask.coupling.pair import run_pair
     from cpm_dask.coupling.pair_result import Pair
+    from cpm_dask.cross_validation import cross_validate
     from cpm_dask.frontends.distributions.lkj import LKJ
     from cpm_dask.frontends.from_density import from_density
     from cpm_dask.frontends.importers import from_bambi, from_numpyro, from_pymc, from_stan
     from cpm_dask.frontends.model.model import Model
     from cpm_dask.frontends.model.priors import Ordered, Prior
-    from cpm_dask.result import Result, compare, load
+    from cpm_dask.result import Result, compare
+    from cpm_dask.results import Results, load
     from cpm_dask.service.client.api import attach, estimate, resume, submit
     from cpm_dask.service.client.run import Run
     from cpm_dask.smc.spec import Spec

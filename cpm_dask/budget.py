@@ -61,6 +61,8 @@ class Budget:
         self.price = 1
         #: The share of the allowance that was spent on top of it.
         self.extension = 0.0
+        #: The most draws that the run's goal can take.
+        self.goal_draws = math.inf
         self._seconds_per_call: dict[RowFunction, float] = {}
         self._seconds_needed: float | None = None
         self._progress = AdaptationProgress("adapting")
@@ -82,6 +84,11 @@ class Budget:
         if self.is_timed:
             share = (self._budget - self.executor.seconds_left()) / self.seconds(1.0)
         return share - self.extension
+
+    @property
+    def run_draws(self) -> int:
+        """About how many draws the pairs will make. No rarer place than they visit can matter."""
+        return int(min(self.affordable(1 / THRESHOLDS.budget_share - 1), self.goal_draws))
 
     @property
     def call_seconds(self) -> float:

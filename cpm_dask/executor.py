@@ -1,6 +1,7 @@
 """What the adaptation needs from the place where it runs: a cluster, or this process."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -52,10 +53,10 @@ class Executor(Protocol):
 
 
 class LocalExecutor(Executor):
-    """One thread in this process, with no budget and no checkpoint."""
+    """One thread in this process, with no checkpoint, and by default no budget."""
 
-    def __init__(self, target: Target) -> None:
-        self._target = target
+    def __init__(self, target: Target, seconds: float = math.inf) -> None:
+        self._target, self._deadline = target, time.monotonic() + seconds
 
     def map(self, function: Callable[[Target, Job], Value], jobs: Sequence[Job]) -> list[Value]:
         return [function(self._target, job) for job in jobs]
@@ -64,7 +65,7 @@ class LocalExecutor(Executor):
         return 1
 
     def seconds_left(self) -> float:
-        return math.inf
+        return self._deadline - time.monotonic()
 
     def report(self, progress: AdaptationProgress) -> None:
         return

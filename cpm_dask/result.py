@@ -144,7 +144,7 @@ class Result:
             note += f" {len(points.shares):,} of the {self._run.counted:,} pairs have draws."
         index = pd.Index(found.names, name="statistic")
         table = pd.DataFrame(with_ess(found.table), index, list(SUMMARY))
-        return _judged(table, doubts, note=note, doubtful=found.doubtful)
+        return judged(table, doubts, note=note, doubtful=found.doubtful)
 
     def draws(self, n: int | None = None, *, seed: int = 0) -> "xr.Dataset":
         """Equally weighted draws of each parameter and statistic: consistent, not unbiased.
@@ -198,7 +198,7 @@ class Result:
             f"The {100 * level:g}% credible interval is for the mean response, and the predictive "
             "one for a new observation. They are consistent, not unbiased."
         )
-        return _judged(found, [*self.warnings, *own], note=note)
+        return judged(found, [*self.warnings, *own], note=note)
 
     def pairs(self) -> pd.DataFrame:
         """A row for each finished pair: its lane, meeting time, cost and sweeps."""
@@ -305,7 +305,7 @@ class Result:
         return markup.describe_result(self._state, self._estimates, self.store)
 
 
-def _judged(table: pd.DataFrame, doubts: list[RunWarning], **attrs: Any) -> pd.DataFrame:
+def judged(table: pd.DataFrame, doubts: list[RunWarning], **attrs: Any) -> pd.DataFrame:
     """The table under its verdict. Each doubt is also issued as a warning."""
     noted = NotedFrame(table)
     noted.attrs = {
@@ -339,10 +339,7 @@ def compare(
     """
     if not isinstance(results, Mapping) or not all(isinstance(name, str) for name in results):
         raise InputError('Give a name to each result, like {"small": first, "large": second}.')
-    runs = {
-        name: (each if isinstance(each, Result) else load(each))._run
-        for name, each in results.items()
-    }
+    runs = {name: _one_result(name, each)._run for name, each in results.items()}
     table = comparison.compare_runs(runs, prior)
     doubts = [
         RunWarning(code, f'In "{name}": {message}')
@@ -363,12 +360,14 @@ def compare(
         for name, run in runs.items()
         if run.estimates.warnings
     }
-    return _judged(table, doubts, note=note, doubtful=doubtful)
+    return judged(table, doubts, note=note, doubtful=doubtful)
 
 
-def load(
-    store: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
-) -> Result:
-    """Read a run's result from its store, with no cluster. Nothing in it is unpickled."""
-    location = Location(store, storage_options)
-    return Result(StoreReader(location), str(location))
+def _one_result(name: str, given: Result | str | os.PathLike[str]) -> Result:
+    if isinstance(given, Result):
+        return given
+    if isinstance(given, Mapping) or (reader := StoreReader(Location(given))).state.has_fits:
+        raise InputError(
+            f'"{name}" is a run of many fits. Compare single ones, as in results[name].'
+        )
+    return Result(reader, str(reader.location))

@@ -99,6 +99,11 @@ class Target(ABC):
     #: Whether it calls a user's functions, so that each thread needs a copy of its own.
     calls_user = False
 
+    @property
+    def is_deferred(self) -> bool:
+        """Whether it is made at its first use, and then checks itself."""
+        return False
+
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """JSON for the store: a short "kind", and whatever a reader of results needs."""

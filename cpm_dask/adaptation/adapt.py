@@ -51,6 +51,8 @@ from cpm_dask.tuning.pair_size import size_pairs
 
 #: A particle's moves in Algorithm 1, as guessed before any is made.
 _TYPICAL_MOVES = 60
+#: Under `ess`, importance sampling makes about so many draws, in at least so many sweeps.
+_DRAWS_FOR_AN_EFFECTIVE_ONE, _FEWEST_DRAWS, _FEWEST_SWEEPS = 8, 2**13, 128
 _CALLS_FOR_A_STEP, _LONGEST_MOVE = 40_000, 2048
 _NOT_MIXING = (
     "The reference fits poorly, and the moves are too slow to find what it may have missed."
@@ -87,6 +89,8 @@ def tune(model: Target, given: Settings, goal: Goal, executor: Executor) -> Spec
     budget.round, budget.checks = state.round, model.defaults().import_calls
     budget.shown = {model.names[i]: i for i in chosen_columns(model.names, given.var_names)}
     budget.price = state.price
+    if goal.ess:
+        budget.goal_draws = max(_DRAWS_FOR_AN_EFFECTIVE_ONE * goal.ess, _FEWEST_DRAWS)
     budget.extension = 0.0 if budget.is_timed else state.extension
     with accounting(budget):
         budget.report("adapting")
@@ -121,7 +125,12 @@ def _next_round(state: _State, model: Target, given: Settings, budget: Budget) -
             raise ModelError(f'reference "fitted" cannot be used: {fit.obstacle}. Leave it out.')
         return state._replace(fit=fit)
     rng = generator(given.seed, Purpose.ADAPTATION, 0)
-    return state._replace(candidate=_first_candidate(rng, model, fit, given, budget))
+    candidate = _first_candidate(rng, model, fit, given, budget)
+    schedule = candidate.spec.schedule
+    if given.particles is None and not (candidate.is_accepted or schedule.steps):
+        count = int(min(schedule.particles, budget.goal_draws / _FEWEST_SWEEPS))
+        candidate = candidate._replace(spec=candidate.spec.but(particles=count))
+    return state._replace(candidate=candidate)
 
 
 def _first_candidate(

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,13 +78,10 @@ class Estimates(NamedTuple):
 
     def to_json(self, most: int | None = None) -> dict[str, Any]:
         """The JSON object, with at most `most` estimates. What is not finite is null."""
-        rows = zip(self.names, with_ess(self.table[:most]).tolist(), strict=False)
         shown, given = ("draws", "ess", "largest_share", "tail_index"), self.provisional
         return {
             "trusted": self.trusted,
-            "estimates": {
-                name: _finite(dict(zip(SUMMARY, row, strict=True))) for name, row in rows
-            },
+            "estimates": rows_to_json(self.names[:most], self.table[:most]),
             "log_evidence": _finite(self.log_evidence._asdict()),
             **({"no_evidence": self.no_evidence} if self.no_evidence else {}),
             **({"notices": list(self.notices)} if self.notices else {}),
@@ -99,6 +97,12 @@ class Estimates(NamedTuple):
             },
             "warnings": [warning._asdict() for warning in self.warnings],
         }
+
+
+def rows_to_json(names: Sequence[str], table: Floats) -> dict[str, dict[str, float | None]]:
+    """The `SUMMARY` by name, from a table of the `COLUMNS`."""
+    rows = zip(names, with_ess(table).tolist(), strict=True)
+    return {name: _finite(dict(zip(SUMMARY, row, strict=True))) for name, row in rows}
 
 
 def _finite(values: dict[str, float]) -> dict[str, float | None]:

@@ -9,7 +9,9 @@ import numpy as np
 
 from cpm_dask.coupling.pair_result import Pair
 from cpm_dask.numerics.arrays import Floats
+from cpm_dask.numerics.cancellation import Watch
 from cpm_dask.numerics.log_weights import normalise
+from cpm_dask.smc.schedule import Schedule
 from cpm_dask.smc.sweep_report import TAIL, largest
 
 FIELDS = {
@@ -100,6 +102,22 @@ def make_record(pair: Pair, **circumstances: float) -> Floats:
         "trend": np.zeros(count) if pair.trend is None else pair.trend,
     }
     return np.concatenate([[header[name] for name in FIELDS], *map(vectors.__getitem__, VECTORS)])
+
+
+def pair_record(pair: Pair, schedule: Schedule, watch: Watch, seconds: float) -> Floats:
+    """The record of a pair that ran under this watch. Its lane and its start are yet to be set."""
+    apart = (pair.meeting_time - schedule.lag) * (
+        1 - schedule.pimh_probability * (schedule.method == "particle")
+    )
+    return make_record(
+        pair,
+        lane=0,
+        started=0,
+        seconds=seconds,
+        moves=round((len(pair.trace) + apart) * schedule.moves_per_step),
+        draws=watch.draws,
+        approximate_draws=watch.approximate_draws,
+    )
 
 
 def index_of(record: Floats) -> int:

@@ -41,6 +41,11 @@ class RunState:
         return self.phase in ENDINGS
 
     @property
+    def has_fits(self) -> bool:
+        """Whether it is a run of many models. Each then has a state of its own."""
+        return self.model.get("kind") == "fits"
+
+    @property
     def has_graph(self) -> bool:
         """Whether it estimates every edge of a graph."""
         return "nodes" in self.model and not (self.statistics and self.statistics.whole)

@@ -27,6 +27,8 @@ BREAK_THE_GUARANTEE = frozenset(
         "pairs_still_apart",
         "pilot_never_met",
         "pairs_lost",
+        "unfinished",
+        "fit_failed",
         "approximate_draws",
         "unsound_draws",
     }

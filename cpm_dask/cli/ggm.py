@@ -7,7 +7,7 @@ import click
 
 from cpm_dask.cli.options import new_run_options
 from cpm_dask.cli.running import run_model
-from cpm_dask.cli.table_options import DataFile, table_options
+from cpm_dask.cli.table_options import DataFile, by_option, table_options
 from cpm_dask.errors import InputError
 
 
@@ -24,6 +24,7 @@ def _graph_prior(context: click.Context, option: click.Parameter, text: str) -> 
 
 @click.command()
 @table_options
+@by_option
 @click.option(
     "--graph-prior",
     default="size",
@@ -76,16 +77,11 @@ def ggm(
     **options: Any,
 ) -> None:
     """A Gaussian graphical model: which columns of DATA are dependent, given all the others."""
-    try:
-        data = replace(table, keep_missing=copula).read()
-    except InputError as error:
-        if str(error).endswith("--drop-missing."):
-            raise InputError(f"{error} With --copula, the model takes missing cells.") from None
-        raise
-    from cpm_dask.models import GaussianGraph
 
-    try:
-        model = GaussianGraph(
+    def make(data: Any) -> Any:
+        from cpm_dask.models import GaussianGraph
+
+        return GaussianGraph(
             data,
             graph_prior=graph_prior,
             transform=transform,
@@ -94,6 +90,11 @@ def ggm(
             delta=delta,
             copula=copula,
         )
+
+    try:
+        model = replace(table, keep_missing=copula).models(make)
     except InputError as error:
-        raise InputError(f"{table.data}: {error}") from None
+        if str(error).endswith("--drop-missing.") and not copula:
+            raise InputError(f"{error} With --copula, the model takes missing cells.") from None
+        raise
     run_model(model, options)

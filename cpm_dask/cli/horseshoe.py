@@ -8,12 +8,12 @@ import click
 
 from cpm_dask.cli.options import new_run_options
 from cpm_dask.cli.running import run_model
-from cpm_dask.cli.table_options import DataFile, table_options
-from cpm_dask.errors import InputError
+from cpm_dask.cli.table_options import DataFile, by_option, table_options
 
 
 @click.command()
 @table_options
+@by_option
 @click.option(
     "--response",
     required=True,
@@ -35,14 +35,14 @@ def horseshoe(table: DataFile, response: str, transform: str, **options: Any) ->
     repeated words becomes indicators. A large table gets --method two-scale, which is quicker but
     gives no evidence.
     """
-    data = replace(table, find_categories=True).read(keep=response)
-    from cpm_dask.models import Horseshoe
 
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:
-            model = Horseshoe(data, response, transform=transform)
-    except InputError as error:
-        raise InputError(f"{table.data}: {error}") from None
-    for notice in notices:
-        click.echo(str(notice.message), err=True)
+    def make(data: Any) -> Any:
+        from cpm_dask.models import Horseshoe
+
+        return Horseshoe(data, response, transform=transform)
+
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notices:
+        model = replace(table, find_categories=True).models(make, keep=response)
+    for notice in dict.fromkeys(str(notice.message) for notice in notices):
+        click.echo(notice, err=True)
     run_model(model, options)

@@ -44,6 +44,7 @@ def _var_names(context: click.Context, option: click.Parameter, texts: tuple[str
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+fit_option = click.option("--fit", metavar="NAME", help="One fit, of a store that has many.")
 strict_option = click.option(
     "--strict", is_flag=True, help="Exit with code 3 if the result is not trusted."
 )

@@ -26,7 +26,7 @@ def own_model(reference: str) -> click.Command:
     @_normalised_option
     @new_run_options
     def command(normalised: bool, **options: Any) -> None:
-        """Fit the model that this Python file defines. It may be a PyMC or a bambi model."""
+        """Fit the model that this Python file defines. It may be PyMC's or bambi's, or a dict."""
         path, name = (reference, "model") if reference.endswith(".py") else reference.rsplit(":", 1)
         with model_output.to_stderr():
             model = _load(Path(path), name)
@@ -43,13 +43,20 @@ def stan_model(path: str) -> click.Command:
     """The command that fits the Stan program in this file."""
 
     @click.command(name=path)
-    @click.option("--data", metavar="FILE.json", help="The program's data.")
+    @click.option(
+        "--data", metavar="PATH", help="A JSON file of data; or a folder of them, for a fit each."
+    )
     @_normalised_option
     @new_run_options
     def command(data: str | None, normalised: bool, **options: Any) -> None:
         """Fit this Stan program. It needs CmdStan."""
         require_goal(options)  # Before the compiler takes its time.
-        run_model(cpm_dask.from_stan(Path(path), data, normalised=normalised), options)
+        if data is not None and Path(data).is_dir():
+            from cpm_dask.frontends.stan.reader import read_folder
+
+            run_model(read_folder(Path(path), Path(data), normalised), options)
+        else:
+            run_model(cpm_dask.from_stan(Path(path), data, normalised=normalised), options)
 
     return command
 
@@ -76,6 +83,8 @@ def _load(path: Path, name: str) -> Any:
 
 
 def _is_model(value: object) -> bool:
+    if isinstance(value, dict):
+        return bool(value) and all(hasattr(type(each), "draw_prior") for each in value.values())
     return hasattr(type(value), "draw_prior") or _library_of(value) is not None
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from cpm_dask.cli.options import json_option, storage_option, strict_option
-from cpm_dask.cli.results import UNTRUSTED, answer_of, show, write_file
+from cpm_dask.cli.options import fit_option, json_option, storage_option, strict_option
+from cpm_dask.cli.results import UNTRUSTED, answer_of, load_chosen, show, write_file
 from cpm_dask.cli.table_options import DataFile, table_options
 from cpm_dask.errors import InputError, TrustWarning
 
@@ -22,9 +22,11 @@ from cpm_dask.errors import InputError, TrustWarning
 @strict_option
 @click.option("--all", "every_row", is_flag=True, help="Print every row of a long table.")
 @click.option("--csv", metavar="FILE", help="Also write the predictions as CSV.")
+@fit_option
 @storage_option
 def predict(
     store: str,
+    fit: str | None,
     table: DataFile,
     level: float,
     as_json: bool,
@@ -38,14 +40,13 @@ def predict(
     DATA needs the columns that the fit used, in any order. Rows are named by their line.
     """
     from cpm_dask.analysis.predictions import inputs_of
-    from cpm_dask.result import load
     from cpm_dask.views import export, text
 
     if table.columns or table.exclude:
         raise InputError("The fit decides the columns. Leave out --columns and --exclude.")
     if csv is not None and Path(csv).resolve() == Path(table.data).resolve():
         raise InputError("--csv names DATA itself. Give the predictions a file of their own.")
-    result = load(store, storage_options=storage_options)
+    result = load_chosen(store, storage_options, fit, "A prediction")
     model = result._state.model
     rows = replace(
         table,

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from cpm_dask.cli.options import json_option, storage_option, strict_option
-from cpm_dask.errors import InputError, TrustWarning
+from cpm_dask.cli.options import fit_option, json_option, storage_option, strict_option
+from cpm_dask.errors import InputError, TrustWarning, quoted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +51,27 @@ def answer_of(table: "pd.DataFrame", key: str) -> dict[str, Any]:
     return about | {"warnings": doubts, key: rows}
 
 
+def load_chosen(
+    store: str, storage_options: dict[str, Any], fit: str | None, needs_one: str | None = None
+) -> "Result | Any":
+    """The run in a store, or one of its fits. `needs_one` names what cannot take many."""
+    from cpm_dask.labels import as_text
+    from cpm_dask.results import Results, load
+
+    found = load(store, storage_options=storage_options)
+    if not isinstance(found, Results):
+        if fit is not None:
+            raise InputError("The store has a single fit. Leave out --fit.")
+        return found
+    if fit is None and needs_one is None:
+        return found
+    names = {as_text(name): name for name in found}
+    if fit is None or fit not in names:
+        problem = f"{needs_one} is for one fit" if fit is None else f'There is no fit "{fit}"'
+        raise InputError(f"{problem}. Choose with --fit among {quoted(names)}.")
+    return found[names[fit]]
+
+
 def write_file(path: str, write: Callable[[str], None]) -> None:
     """Write a file, and say so."""
     from cpm_dask.views.text import printable
@@ -68,9 +89,11 @@ def write_file(path: str, write: Callable[[str], None]) -> None:
 @click.option("--netcdf", metavar="FILE", help="Also write them, and each pair's, as netCDF.")
 @click.option("--draws", metavar="FILE", help="Also write posterior draws, as FILE.csv or FILE.nc.")
 @click.option("--draws-count", type=int, metavar="N", help="How many. Default: up to 4000.")
+@fit_option
 @storage_option
 def summary(
     store: str,
+    fit: str | None,
     as_json: bool,
     strict: bool,
     every_row: bool,
@@ -81,8 +104,6 @@ def summary(
     storage_options: dict[str, Any],
 ) -> None:
     """Print the estimates in STORE, which may still be being written."""
-    from cpm_dask.result import load
-
     paths = [Path(path).resolve() for path in (csv, netcdf, draws) if path]
     if len(set(paths)) < len(paths):
         raise InputError(
@@ -90,11 +111,12 @@ def summary(
         )
     if draws is None and draws_count is not None:
         raise InputError("--draws-count needs --draws FILE.")
-    result = load(store, storage_options=storage_options)
+    result = load_chosen(store, storage_options, fit, "--draws" if draws else netcdf and "--netcdf")
     are_draws_sound = draws is None or _write_draws(result, draws, draws_count)
-    for path, write in ((csv, result.to_csv), (netcdf, result.to_netcdf)):
-        if path is not None:
-            write_file(path, write)
+    if csv is not None:
+        write_file(csv, result.to_csv)
+    if netcdf is not None:
+        write_file(netcdf, result.to_netcdf)
     print_result(result, as_json=as_json, every_row=every_row)
     if strict and not (result.trusted and are_draws_sound):
         raise click.exceptions.Exit(UNTRUSTED)
@@ -137,12 +159,12 @@ def compare(
     storage_options: dict[str, Any],
 ) -> None:
     """Print log evidences, Bayes factors and probabilities of the models in two or more STORES."""
-    from cpm_dask import result
+    from cpm_dask import result, results
     from cpm_dask.views.text import describe_comparison
 
     if prior and len(prior) != len(stores):
         raise InputError(f"Give --prior once for each of the {len(stores)} stores, or not at all.")
-    loaded = [result.load(store, storage_options=storage_options) for store in stores]
+    loaded = [results.load(store, storage_options=storage_options) for store in stores]
     if len({each.store for each in loaded}) < len(loaded):
         raise InputError("A store is named twice. Give each model's once.")
     names = [
@@ -165,9 +187,8 @@ def compare(
 @click.command()
 @click.argument("store")
 @click.option("-o", "--output", metavar="FILE.html", required=True, help="The file to write.")
+@fit_option
 @storage_option
-def report(store: str, output: str, storage_options: dict[str, Any]) -> None:
+def report(store: str, output: str, fit: str | None, storage_options: dict[str, Any]) -> None:
     """Write the estimates, plots and diagnostics of STORE as one HTML file that works offline."""
-    from cpm_dask.result import load
-
-    write_file(output, load(store, storage_options=storage_options).report)
+    write_file(output, load_chosen(store, storage_options, fit).report)

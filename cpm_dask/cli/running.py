@@ -2,7 +2,7 @@
 
 import json
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -32,12 +32,14 @@ def require_goal(options: dict[str, Any]) -> None:
 
 
 def run_model(model: Any, options: dict[str, Any]) -> None:
-    """Fit a model, with the flags of `new_run_options`."""
+    """Fit a model or a mapping of them, with the flags of `new_run_options`."""
     require_goal(options)
+    kind = "fits" if isinstance(model, Mapping) else model.describe()["kind"]
+    first = next(iter(model.values()), None) if isinstance(model, Mapping) else model
     if options["store"] is None and options["scheduler"] is None:
-        options["name"] = options["name"] or f"{model.describe()['kind']}-{secrets.token_hex(3)}"
+        options["name"] = options["name"] or f"{kind}-{secrets.token_hex(3)}"
         options["store"] = f"{options['name']}.zarr"
-    _prepare_workers(options, type(model).__module__)
+    _prepare_workers(options, type(first).__module__)
     from cpm_dask.service.client.api import submit
 
     _start_and_follow(options, lambda client: submit(model, client=client, **options))

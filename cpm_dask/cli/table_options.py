@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from cpm_dask.errors import InputError
+from cpm_dask.tables.names import find_column, quote
 from cpm_dask.tables.source import TableSource
 
 if TYPE_CHECKING:
@@ -27,6 +29,33 @@ class DataFile(TableSource):
         from cpm_dask.tables.reader import read_table
 
         return read_table(self, only, keep, lambda notice: click.echo(notice, err=True))
+
+    def models(
+        self,
+        make: Callable[["pd.DataFrame"], Any],
+        only: str | None = None,
+        keep: str | None = None,
+    ) -> Any:
+        """The model of what `read` gives. With `by`: one for each group, or why it has none."""
+        data = self.read(only, keep=keep)
+        if self.by is None:
+            try:
+                return make(data)
+            except InputError as error:
+                raise InputError(f"{self.data}: {error}") from None
+        names, models = list(data.columns), {}
+        by = names[find_column(names, self.by)]
+        if names == [by] or by in (names[find_column(names, n)] for n in (only, keep) if n):
+            raise InputError(f"The model needs the column {quote(by)}, so --by cannot name it.")
+        for name, rows in data.drop(columns=by).groupby(data[by], sort=False, observed=True):
+            try:
+                models[name] = make(rows.reset_index(drop=True))
+            except InputError as error:
+                models[name] = error
+        return models
+
+
+by_option = click.option("--by", metavar="COLUMN", help="Make a fit for each value of this column.")
 
 
 def _delimiter(context: click.Context, option: click.Parameter, text: str | None) -> str | None:

@@ -24,7 +24,7 @@ from cpm_dask.smc.sweep import final_rounds
 #: A pair keeps this many points, unless so many pairs of them would take more or less room than
 #: `draws_mb` gives.
 _USUAL_POINTS, _FEWEST_PAIRS, _MOST_PAIRS = 2048, 64, 1024
-_FEWEST_POINTS = 8
+_FEWEST_POINTS, _POINTS_OF_A_FIT = 8, 2**14
 #: Points picked from the states for each that the pair keeps; and held before they are thinned.
 _PICKED, _HELD = 2, 16
 #: A file takes whole blocks of a disk, and a chunk that does not compress grows a little.
@@ -144,6 +144,14 @@ def picks_from_a_state(spec: Spec, count: int) -> int:
     """How many points each state holds, in a pair that keeps `count`."""
     wanted = math.ceil(_PICKED * count / _averaged_states(spec.schedule))
     return min(wanted, _particles_of_a_state(spec))
+
+
+def with_share_of_room(spec: Spec, fits: int, pairs: float, ess: float) -> Spec:
+    """For one of so many fits, which plans so many pairs. All of them keep points."""
+    room = spec.schedule.draws_mb * 1e6 / fits / (8 * (1 + len(spec.statistics.drawn.names)))
+    count = max(int(min(room, max(_POINTS_OF_A_FIT, 8 * ess)) / pairs), _FEWEST_POINTS)
+    count = min(count, spec.schedule.points)
+    return spec.but(pairs_with_points=MAX_PAIRS * bool(count), points=count)
 
 
 def with_room_for_points(spec: Spec) -> Spec:

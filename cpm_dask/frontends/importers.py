@@ -23,9 +23,12 @@ def from_pymc(model: Any, *, normalised: bool = False) -> Model:
     that the density has all its constants, so that one with a `Potential` has an evidence.
     """
     _require("pymc")
+    from cpm_dask.frontends.pymc.other_data import PyMCData
     from cpm_dask.frontends.pymc.reader import read_model
 
-    return read_model(model, true_or_false("normalised", normalised))
+    imported = read_model(model, normalised := true_or_false("normalised", normalised))
+    imported.with_other_data = PyMCData(model, normalised)
+    return imported
 
 
 def from_bambi(model: Any, *, normalised: bool = False) -> Model:
@@ -69,6 +72,10 @@ def from_numpyro(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> 
     The call compiles the model, unless this machine has done so before.
     """
     _require("numpyro")
+    from cpm_dask.frontends.numpyro.call import Call
+    from cpm_dask.frontends.numpyro.other_data import NumPyroData
     from cpm_dask.frontends.numpyro.reader import read_model
 
-    return read_model(function, args, kwargs)
+    imported = read_model(call := Call(function, args, kwargs))
+    imported.with_other_data = NumPyroData(call)
+    return imported

@@ -17,6 +17,7 @@ class Purpose(IntEnum):
     TUNING = 3
     PLAIN_SMC = 4
     CHECK = 5
+    LANE = 6
     THINNING = 10
     DRAWS = 11
     EXPECTATIONS = 12

@@ -40,7 +40,7 @@ def set_up_worker() -> None:
     subprocess.Popen.__init__ = start_and_note  # type: ignore[method-assign, assignment]
     # A nanny's worker is a daemon, and the model's functions are in no file of this machine.
     multiprocessing.current_process().daemon = False
-    ForkingPickler.reducer_override = _by_value  # type: ignore[method-assign, assignment]
+    ForkingPickler.reducer_override = _by_value  # type: ignore[method-assign]
 
 
 def _by_value(_: Any, value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import pickle
 import site
 import sys
 import sysconfig
@@ -60,10 +61,19 @@ def _restore_scipy_variable(variable: Any, state: dict[str, Any]) -> None:
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Pickles by value whatever is defined outside installed packages and `by_name`."""
 
-    def __init__(self, file: io.BytesIO, by_name: list[ModuleType]) -> None:
+    def __init__(
+        self, file: io.BytesIO, by_name: list[ModuleType], shared: list[object] | None
+    ) -> None:
         super().__init__(file)
         self.registered: list[ModuleType] = []
-        self._by_name = by_name
+        self._by_name, self._shared = by_name, shared
+
+    def persistent_id(self, value: Any) -> int | None:
+        if self._shared is None or not getattr(type(value), "is_shared_by_fits", False):
+            return None
+        if not any(each is value for each in self._shared):
+            self._shared.append(value)
+        return next(place for place, each in enumerate(self._shared) if each is value)
 
     def reducer_override(self, value: Any) -> Any:
         is_file = isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO)
@@ -96,15 +106,16 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return super().reducer_override(value)
 
 
-def pack(value: object) -> bytes:
+def pack(value: object, shared: list[object] | None = None) -> bytes:
     """Pickle a model, or something that holds one.
 
     A module of the user's that cannot be pickled goes by its name, for the workers to import. The
-    fingerprint shows whether theirs is the same.
+    fingerprint shows whether theirs is the same. Parts that many fits have in common are added to
+    `shared`, if it is given, and must travel apart.
     """
     by_name: list[ModuleType] = []
     while True:
-        pickler = _Pickler(buffer := io.BytesIO(), by_name)
+        pickler = _Pickler(buffer := io.BytesIO(), by_name, shared)
         with _REGISTRY:
             try:
                 pickler.dump(value)
@@ -120,6 +131,22 @@ def pack(value: object) -> bytes:
             finally:
                 for module in pickler.registered:
                     cloudpickle.unregister_pickle_by_value(module)
+
+
+def unpack(data: bytes, shared: list[object]) -> Any:
+    """The inverse of `pack`."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> object:
+            return shared[place]
+
+    try:
+        return Unpickler(io.BytesIO(data)).load()
+    except Exception as error:
+        raise ModelError(
+            f"A worker cannot load the model ({error!r}). Install the packages that it uses on "
+            "every worker, in the client's versions."
+        ) from error
 
 
 def _is_importable(module: ModuleType) -> bool:

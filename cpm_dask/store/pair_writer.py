@@ -1,8 +1,7 @@
 """A worker's side of the store: committing pairs, and keeping checkpoints of long ones."""
 
-import operator
 from functools import cached_property, partial
-from typing import cast
+from typing import Any
 
 import numpy as np
 
@@ -57,9 +56,10 @@ class PairWriter:
         self, index: int, lane: int, started: float
     ) -> tuple[Floats | None, bytes | None]:
         """`recommit` and `load_checkpoint`, in the time of one."""
-        looks = partial(self.recommit, index, lane, started), partial(self.load_checkpoint, index)
-        record, progress = self._location.map(operator.call, looks)
-        return cast(Floats | None, record), cast(bytes | None, progress)
+        recommit = partial(self.recommit, index, lane, started)
+        looks: list[partial[Any]] = [recommit, partial(self.load_checkpoint, index)]
+        record, progress = self._location.map(lambda look: look(), looks)
+        return record, progress
 
     def recommit(self, index: int, lane: int, started: float) -> Floats | None:
         """If an earlier attempt committed the pair: its record, given this attempt's lane."""

@@ -144,7 +144,7 @@ def _choose_columns(
         return {find(part) for parts in lists for part in parts}
 
     excluded = find_all(source.exclude)
-    needed = {find(text) for text in (only, keep) if text is not None}
+    needed = {find(text) for text in (only, keep, source.by) if text is not None}
     for name in needed & excluded:
         raise TableError(f"the column {quote(name)} is needed, so --exclude cannot name it.")
     wanted = needed if only is not None else needed | (find_all(source.columns) or set(names))
@@ -224,13 +224,14 @@ def _word_columns(
 ) -> dict[int, WordColumn]:
     """The categories: those that are known, or else any whose first cells are words alone."""
     positions, names = list(columns), list(columns.values())
-    known = (positions[find_column(names, name)] for name in source.known_categories)
+    given = [*source.known_categories, *filter(None, [source.by])]
+    known = (positions[find_column(names, name)] for name in given)
     words = {position: WordColumn(columns[position], is_known=True) for position in known}
     if source.find_categories:
         sample = [row.cells for row in islice(_body(sheet, layout), SAMPLE_ROWS)]
         if response is not None:
             del positions[find_column(names, response)]
-        for position in positions:
+        for position in (each for each in positions if each not in words):
             filled = (cells[position] for cells in sample if not is_missing(cells[position]))
             if is_word(next(filled, "")) and all(map(is_word, filled)):
                 words[position] = WordColumn(columns[position], is_known=False)
@@ -255,7 +256,7 @@ def _read_values(
     def read(position: int, name: str) -> float:
         cell = cells[position]
         if position in words:
-            return words[position].code(cell, line, allow_missing=allow_missing)
+            return words[position].code(cell, line, allow_missing=source.drop_missing)
         if plain := _plain_numbers([cell], decimal):
             return plain[0]
         if (truth := to_boolean(cell)) is None:

@@ -23,6 +23,8 @@ class TableSource:
     find_categories: bool = False
     #: Columns to read as categories whatever they hold, because a fit had them so.
     known_categories: tuple[str, ...] = ()
+    #: The column whose values split the rows into data sets. It is read as it is written.
+    by: str | None = None
     #: Whether to label each row with its line, and not to count the rows from 0.
     index_by_line: bool = False
 

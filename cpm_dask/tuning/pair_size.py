@@ -18,17 +18,17 @@ from cpm_dask.smc.spec import Spec
 from cpm_dask.thresholds import THRESHOLDS
 from cpm_dask.tuning.confirmation import Candidate
 from cpm_dask.tuning.cost import Cost, pair_seconds
-from cpm_dask.tuning.pilot import TRIALS, run_round
+from cpm_dask.tuning.pilot import TRIALS, Trial, run_round, run_trial
 from cpm_dask.tuning.simulated_pimh import pools_beat_chain, simulate_delays, simulate_pair
 from cpm_dask.tuning.unmet_pilot import doubts_about_meeting
 
 _LONGEST, _TRACE_VALUES = 2000, 2**18
-_MOST_THINNING = 16
+_MOST_THINNING, _SHORTEST_STEADY = 16, 3
 #: PIMH's sweeps run side by side, and fewer particles than this cost much what this many do.
 _SMALLEST_BATCH = 1024
 #: A sweep with moves gains little from more particles than this.
 _AMPLE_PARTICLES = 2048
-_PAIRS_FOR_VARIANCE, _FEWEST_PAIRS_FOR_TARGET = 24, 30
+_PAIRS_FOR_A_RATE, _PAIRS_FOR_VARIANCE, _FEWEST_PAIRS_FOR_TARGET = 6, 24, 30
 #: Without a budget, tuning may not see the cluster's size. So costly work is cut into about this
 #: many pairs, which keeps a few hundred threads busy and costs a laptop some seconds.
 _PAIRS_FOR_ANY_CLUSTER, _LONGEST_PREDICTED = 768, 100
@@ -53,20 +53,23 @@ def size_pairs(candidate: Candidate, given: Settings, goal: Goal, budget: Budget
     burn_in, schedule = delay if given.burn_in is None else given.burn_in, spec.schedule
     batch = min(_SMALLEST_BATCH, spec.target.defaults().batch_particles)
     length = max(10 * max(burn_in, 1), is_pimh * (batch // schedule.particles - 1))
-    # With costly calls and steady sweeps, the pilot's sweeps say how many more are needed.
-    is_predictable = (
-        is_pimh
-        and batch <= 4 * THRESHOLDS.costly_batch
-        and candidate.spread < THRESHOLDS.aimed_spread
-    )
+    # With steady sweeps, the pilot's say how many more are needed, which saves a pilot of pairs.
+    is_costly = batch <= 4 * THRESHOLDS.costly_batch
+    is_predictable = is_pimh and candidate.spread < THRESHOLDS.aimed_spread
+    is_predictable &= is_costly or goal.ess is not None
     is_predictable &= bool(np.all(candidate.variance >= 0)) and window == (None, None, None)
     if given.length is not None:
         length = given.length
     elif goal.is_precision and is_predictable:
         sweeps = _count_needed(spec, candidate.variance, goal)
-        length = int(np.clip(sweeps / _PAIRS_FOR_ANY_CLUSTER, 1, _LONGEST_PREDICTED))
+        if is_costly:
+            length = int(np.clip(sweeps / _PAIRS_FOR_ANY_CLUSTER, 1, _LONGEST_PREDICTED))
+        else:
+            length = int(np.clip(sweeps / _FEWEST_PAIRS_FOR_TARGET, _SHORTEST_STEADY, length))
     elif budget.is_timed:  # Steady sweeps need no long pair, and the deadline wastes half of one.
-        schedule, length = _fill_time(spec, 3 if is_predictable else length, cost, given, budget)
+        schedule, length = _fill_time(
+            spec, _SHORTEST_STEADY if is_predictable else length, cost, given, budget
+        )
     length = max(min(length, given.max_steps or MAX_STEPS), given.burn_in or 0)
     if given.burn_in is None:
         burn_in = min(burn_in, length // 2)
@@ -135,6 +138,15 @@ def _observe_variance(spec: Spec, budget: Budget) -> Floats | float:
     """Each statistic's variance among pilot pairs."""
     (report,) = run_round(budget, [spec], _PAIRS_FOR_VARIANCE, runs_pairs=True)
     return report.estimates.var(axis=0, ddof=1) if len(report.estimates) > 1 else math.inf
+
+
+def effective_draws_a_second(spec: Spec) -> float:
+    """In the worst row, roughly: from a few pilot pairs, in this process."""
+    report = run_trial([spec], spec.target, Trial(0, (0, 0, 0), _PAIRS_FOR_A_RATE, runs_pairs=True))
+    if len(report.estimates) < 2:
+        return 1.0
+    pairs = _count_needed(spec, report.estimates.var(axis=0, ddof=1), Goal(ess=1))
+    return _PAIRS_FOR_A_RATE / (max(pairs, 1e-12) * report.seconds)
 
 
 def _count_needed(spec: Spec, variance: Floats | float, goal: Goal) -> float:

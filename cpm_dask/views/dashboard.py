@@ -16,12 +16,14 @@ from bokeh.events import DocumentReady
 from bokeh.models.widgets.inputs import Select
 from bokeh.models.widgets.markups import Div
 
+from cpm_dask.analysis.collection import Collection, LiveFits
 from cpm_dask.analysis.estimates import Estimates
 from cpm_dask.analysis.live import LiveRun
 from cpm_dask.views import markup, text
 from cpm_dask.views.figures import canvas
 from cpm_dask.views.figures.chains import MeetingTimes
 from cpm_dask.views.figures.convergence import Convergence
+from cpm_dask.views.figures.forest import Forest
 from cpm_dask.views.figures.graph import EdgeMatrix
 from cpm_dask.views.figures.lanes import Lanes
 from cpm_dask.views.figures.temperatures import Temperatures
@@ -128,7 +130,7 @@ class Page:
         self._warnings = _div("warnings")
         #: Any model will do: the browser writes to its tags.
         self.echo = self._foot
-        self._convergence, self._meetings = Convergence(), MeetingTimes()
+        self._convergence, self._meetings, self._forest = Convergence(), MeetingTimes(), Forest()
         self._lanes, self._temperatures, self._edges = Lanes(), Temperatures(), EdgeMatrix()
         for view in (self._meetings, self._lanes, self._temperatures):
             view.plot.height = 280
@@ -141,20 +143,18 @@ class Page:
         self.figures: list[tuple[models.Column, Any]] = []
         self._edge_card = self._card_for(self._edges.plot, 600)
         self._plot_card = self._card_for(self._convergence.plot, 640)
-        self._estimates = _row(self._plot_card, _card(520, self._table))
+        self._forest_card = self._card_for(self._forest.plot, 640)
+        self._estimates = _row(self._plot_card, self._forest_card, _card(520, self._table))
         self._estimates.update(
             sizing_mode=None, styles={"flex-wrap": "wrap", "flex": "640 1 640px"}
         )
+        self._diagnostics = _row(
+            self._card_for(self._lanes.plot, 460),
+            self._card_for(self._meetings.plot, 380),
+            self._card_for(self._temperatures.plot, 380),
+        )
         self._body = models.Column(
-            children=[
-                _row(self._edge_card, self._estimates),
-                _row(
-                    self._card_for(self._lanes.plot, 460),
-                    self._card_for(self._meetings.plot, 380),
-                    self._card_for(self._temperatures.plot, 380),
-                ),
-                self._foot,
-            ],
+            children=[_row(self._edge_card, self._estimates), self._diagnostics, self._foot],
             sizing_mode="stretch_width",
             spacing=10,
         )
@@ -193,11 +193,17 @@ class Page:
         name = self._pinned if self._pinned in runs else next(reversed(list(runs)))
         self._run.update(options=[(each, canvas.label(each)) for each in runs], value=name)
         run = runs[name]
-        self._offer_statistics(run.estimates.names)
+        fits = run.collection if isinstance(run, LiveFits) else None
+        self._offer_statistics(run.estimates.names if fits is None else fits.statistics)
         if self._shown[0] is not run.estimates or self._shown[1] != self._statistic.value:
             self._shown = (run.estimates, self._statistic.value)
-            self._show_statistic(run)
-            self._show_run(run)
+            self._forest_card.visible, self._diagnostics.visible = fits is not None, fits is None
+            self._show_head(run)
+            if fits is None:
+                self._show_statistic(run)
+                self._show_run(run)
+            else:
+                self._show_fits(fits, run.store)
 
     def _offer_statistics(self, names: tuple[str, ...]) -> None:
         if names != self._names:
@@ -231,12 +237,21 @@ class Page:
             )
         )
 
+    def _show_head(self, run: LiveRun) -> None:
+        status = run.status(0)
+        self._head.text = markup.wrap(markup.parts.head(status))
+        self._warnings.text = markup.wrap(markup.parts.warnings(status["warnings"]))
+        self._warnings.visible = bool(status["warnings"])
+
+    def _show_fits(self, fits: Collection, store: str) -> None:
+        statistic = self._statistic.value if self._names else ""
+        self._plot_card.visible = self._edge_card.visible = False
+        self._forest.show(fits, statistic)
+        self._table.text = markup.wrap(markup.table_of_fits(fits, statistic))
+        self._foot.text = markup.wrap(markup.parts.note(f"Store: {store}"))
+
     def _show_run(self, run: LiveRun) -> None:
         state, estimates, parts = run.state, run.estimates, markup.parts
-        status = run.status(0)
-        self._head.text = markup.wrap(parts.head(status))
-        self._warnings.text = markup.wrap(parts.warnings(status["warnings"]))
-        self._warnings.visible = bool(estimates.warnings)
         self._foot.text = markup.wrap(
             parts.note(text.settings_line(state)), parts.note(f"Store: {run.store}")
         )

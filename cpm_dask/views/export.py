@@ -5,15 +5,19 @@ import io
 import math
 import os
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
+from cpm_dask import labels
+from cpm_dask.analysis.collection import Collection
 from cpm_dask.analysis.draws import Draws
 from cpm_dask.analysis.estimates import COLUMNS, with_ess
 from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.analysis.marks import MARKS
 from cpm_dask.analysis.stored_points import StoredPoints
 from cpm_dask.errors import InputError
+from cpm_dask.numerics.arrays import Floats
 
 _INTERVAL = "95% Monte Carlo error of the mean (not a credible interval)"
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -28,14 +32,36 @@ def as_text(name: str) -> str:
 
 def csv_bytes(run: FinishedRun) -> bytes:
     """The summary in full precision, in UTF-8, with the verdict and each row's doubts."""
-    names, buffer, estimates = run.sampled()[0].names, io.StringIO(), run.estimates
-    csv.writer(buffer).writerow(["statistic", *COLUMNS, "interval", "trusted", "doubt", "ess"])
-    writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
+    names, estimates = run.sampled()[0].names, run.estimates
     general = [warning.code for warning in estimates.warnings if warning.code not in MARKS]
-    for name, row in zip(names, with_ess(estimates.table).tolist(), strict=True):
+    doubts = (" ".join([*general, estimates.doubtful.get(name, "")]).strip() for name in names)
+    return _csv(["statistic"], _rows(names, estimates.table, estimates.trusted, doubts))
+
+
+def fits_csv_bytes(fits: Collection) -> bytes:
+    """The same for a run of many, with those that need attention first."""
+    rows = (
+        [as_text(labels.as_text(fits.names[number])), *row]
+        for number, names, table in fits.rows()
+        for row in _rows(
+            names, table, not fits.codes(number), map(partial(fits.doubt, number), names)
+        )
+    )
+    return _csv(["name", "statistic"], rows)
+
+
+def _rows(
+    names: Sequence[str], table: Floats, is_trusted: bool, doubts: Iterable[str]
+) -> Iterator[list[object]]:
+    for name, row, doubt in zip(names, with_ess(table).tolist(), doubts, strict=True):
         *numbers, ess = ("" if math.isnan(value) else value for value in row)
-        doubt = " ".join([*general, estimates.doubtful.get(name, "")]).strip()
-        writer.writerow([as_text(name), *numbers, _INTERVAL, str(estimates.trusted), doubt, ess])
+        yield [as_text(name), *numbers, _INTERVAL, str(is_trusted), doubt, ess]
+
+
+def _csv(index: list[str], rows: Iterable[list[object]]) -> bytes:
+    buffer = io.StringIO()
+    csv.writer(buffer).writerow([*index, *COLUMNS, "interval", "trusted", "doubt", "ess"])
+    csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
     return buffer.getvalue().encode(errors="backslashreplace")
 
 

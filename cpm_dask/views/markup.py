@@ -7,9 +7,10 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from cpm_dask.analysis.collection import Collection
 from cpm_dask.analysis.estimates import Estimates, status_of
 from cpm_dask.analysis.run_state import ENDINGS, RunState
-from cpm_dask.views import text
+from cpm_dask.views import fits_text, text
 
 CSS = Markup((files("cpm_dask.views") / "templates" / "parts.css").read_text("utf-8"))
 _MOST_ROWS = 20
@@ -31,6 +32,11 @@ def _tiles(status: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             text.counted(status["compiling"], "worker"),
             "compiling; a first run can take a minute",
         )
+        return
+    if counts := status.get("fit_counts"):
+        yield f"{counts['total'] - counts['waiting']:,} of {counts['total']:,}", "fits"
+        yield from ((f"{counts[state]:,}", state) for state in ("trusted", "flagged", "failed"))
+        yield f"{pairs['finished']:,}", "pairs finished"
         return
     wanted = f" of {status['pairs_wanted']:,}" if status["pairs_wanted"] else ""
     yield f"{pairs['finished']:,}{wanted}", "pairs finished"
@@ -97,6 +103,20 @@ def describe_run(
 def describe_notes(lines: Sequence[str]) -> str:
     """Lines of small print."""
     return f"<style>{CSS}</style>{wrap(*map(parts.note, lines))}"
+
+
+def table_of_fits(fits: Collection, statistic: str, most: int | None = _MOST_ROWS) -> Markup:
+    """One statistic in the first fits, which are those that need attention."""
+    rows, count = fits_text.rows_across(fits, statistic, fits.order[:most]), len(fits.names)
+    shortened = f"The first {most} of {count:,} fits: summary() has all." * (len(rows) < count)
+    return Markup(parts.fits(statistic, rows, shortened))
+
+
+def describe_fits(fits: Collection, store: str) -> str:
+    """A run of many fits, as a notebook shows it."""
+    status, table = fits.status(), table_of_fits(fits, next(iter(fits.statistics), ""))
+    pieces = parts.card(status, "", None, []), table, parts.note(f"Store: {store}")
+    return f"<style>{CSS}</style>{wrap(*pieces)}"
 
 
 def describe_result(state: RunState, estimates: Estimates, store: str) -> str:

@@ -9,13 +9,15 @@ import numpy as np
 from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
+from cpm_dask.analysis.collection import Collection
 from cpm_dask.analysis.draws import ordinary_draws
 from cpm_dask.analysis.finished_run import FinishedRun
 from cpm_dask.analysis.stored_points import StoredPoints
-from cpm_dask.errors import InputError
+from cpm_dask.errors import InputError, quoted
 from cpm_dask.views.figures import canvas, chains, estimates, graph, histogram
 from cpm_dask.views.figures.canvas import Figure
 from cpm_dask.views.figures.convergence import Convergence
+from cpm_dask.views.figures.forest import Forest
 from cpm_dask.views.figures.lanes import Lanes
 from cpm_dask.views.figures.pair_plot import pair_plot
 from cpm_dask.views.figures.temperatures import Temperatures
@@ -139,6 +141,19 @@ def draw(run: FinishedRun, kind: str, statistic: str | None = None) -> Figure:
     if statistic is not None:
         raise InputError(f'The plot "{kind}" is of the whole run, and takes no statistic.')
     return _OF_THE_RUN[kind](run)
+
+
+def forest(fits: Collection, statistic: str | None) -> Figure:
+    """One statistic across the fits of a run."""
+    if not fits.statistics:
+        raise InputError("There is no estimate yet: no pair has finished. Go on with resume.")
+    if statistic not in (None, *fits.statistics):
+        raise InputError(
+            f'There is no statistic "{statistic}". There are {quoted(fits.statistics)}.'
+        )
+    view = Forest()
+    view.show(fits, fits.statistics[0] if statistic is None else statistic)
+    return view.plot
 
 
 def self_displaying(plot: Figure) -> Figure:

@@ -10,13 +10,16 @@ from bokeh.embed import components
 from bokeh.resources import Resources
 from markupsafe import Markup
 
-from cpm_dask.analysis.estimates import status_of
+from cpm_dask.analysis.collection import Collection
+from cpm_dask.analysis.estimates import rows_to_json, status_of
 from cpm_dask.analysis.finished_run import FinishedRun
+from cpm_dask.analysis.run_state import RunState
 from cpm_dask.errors import InputError, StoreError
 from cpm_dask.views import markup, plots, text
 
 _MOST_FEATURED = 12
 _MOST_FEATURED_EDGES = 4
+_MOST_FOREST_ROWS = 20_000
 #: The parts of a model's description that only arrange its draws.
 _FOR_DRAWS = ("dims", "coords", "coord_dtypes", "labels", "dtypes", "derived")
 
@@ -27,28 +30,62 @@ class _Section(NamedTuple):
     title: str
     note: str
     items: list[Any]
+    table: str = ""
 
 
 def report_bytes(run: FinishedRun) -> bytes:
     """The whole file."""
-    state, sections = run.state, list(_sections(run))
+    state = run.state
+    extra, table_notes = _further_columns(run) if run.estimates.names else ({}, [])
+    status = status_of(state, run.estimates)
+    return _page(state, status, list(_sections(run)), _health(run), extra, table_notes)
+
+
+def fits_report_bytes(fits: Collection) -> bytes:
+    """The whole file, for a run of many fits."""
+    count, statistics = len(fits.names), fits.statistics
+    shown = statistics[: np.clip(_MOST_FOREST_ROWS // count, 1, _MOST_FEATURED)]
+    note = f"The first {len(shown)} of {len(statistics):,}. Results.plot draws any other."
+    table = markup.table_of_fits(fits, next(iter(statistics), ""), None)
+    sections = [
+        _Section("The fits", "Any that failed or are flagged come first.", [], table),
+        _Section(
+            "One statistic at a time",
+            note * (len(shown) < len(statistics)),
+            [plots.forest(fits, name) for name in shown],
+        ),
+    ]
+    try:
+        average = fits.average(range(count))
+        table = markup.parts.estimates(rows_to_json(average.names, average.table), average.doubtful)
+        sections.append(
+            _Section("Their average", "The equal mixture of the posteriors.", [], table)
+        )
+    except InputError as error:
+        sections.append(_Section("Their average", str(error), []))
+    return _page(fits.state, fits.status(), sections, {}, {}, [])
+
+
+def _page(
+    state: RunState, status: dict[str, Any], sections: list[_Section], health: dict[str, str],
+    extra: dict[str, list[str]], table_notes: list[str],
+) -> bytes:  # fmt: skip
     figures = [item for section in sections for item in section.items if not isinstance(item, str)]
     document = Document()
     with document.models.freeze():  # Otherwise each figure sets off a walk over all the others.
         for figure in figures:
             document.add_root(figure)
-    script, divs = components(figures)
+    script, divs = components(figures) if figures else ("", [])
     places = iter(divs)
     for section in sections:
         section.items[:] = [
             item if isinstance(item, str) else Markup(next(places)) for item in section.items
         ]
-    extra, table_notes = _further_columns(run) if run.estimates.names else ({}, [])
     goal = {name: value for name, value in vars(state.goal).items() if value is not None}
     if "budget" in goal:
         goal["budget"] = f"{goal['budget']:g} s"
     page = markup.templates.get_template("report.html").render(
-        status=status_of(state, run.estimates),
+        status=status,
         extra=extra,
         table_notes=table_notes,
         sections=sections,
@@ -56,7 +93,7 @@ def report_bytes(run: FinishedRun) -> bytes:
             name: "left open" if value is None else value for name, value in state.settings.items()
         },
         model={key: value for key, value in state.model.items() if key not in _FOR_DRAWS},
-        run={"started": state.created, **goal, **_health(run)},
+        run={"started": state.created, **goal, **health},
         versions=state.versions,
         css=markup.CSS,
         bokeh_js=Markup(Resources("inline", components=["bokeh"], log_level="warn").render_js()),

@@ -76,6 +76,9 @@ def verdict(answer: Mapping[str, Any]) -> tuple[str, str]:
         grounds = " and ".join(GROUNDS[name] for name in answer.get("grounds", ()))
         return "Trusted" + " so far" * is_running, f"no warning stands{grounds and '; '}{grounds}."
     reason = f"{', '.join(codes)}."
+    if counts := answer.get("fit_counts"):
+        sound = f"{counts['trusted']:,} of {counted(counts['total'], 'fit')}"
+        return "Not trusted" + " yet" * is_running, f"{sound} can be; the rest have {reason}"
     if MARKS.keys() >= set(codes):
         reason = (
             f"only {counted(len(answer['doubtful']), 'marked row')} in doubt; the rest are sound."
@@ -127,10 +130,19 @@ def pair_counts(pairs: Mapping[str, int]) -> str:
     return f"{pairs['finished']:,} pairs finished{''.join(others)}"
 
 
+def fit_counts(counts: Mapping[str, int]) -> str:
+    """Such as "120 of 300 fits, 2 flagged, 1 failed"."""
+    done = f"{counts['total'] - counts['waiting']:,} of " * bool(counts["waiting"])
+    others = [f", {counts[state]:,} {state}" for state in ("flagged", "failed") if counts[state]]
+    return f"{done}{counted(counts['total'], 'fit')}{''.join(others)}"
+
+
 def completed_share(status: Mapping[str, Any]) -> float:
     """How far a run has come, from 0 to 1."""
     if status["budget"]:
         return float(min(1.0, status["elapsed"] / status["budget"]))
+    if counts := status.get("fit_counts"):
+        return float(1 - counts["waiting"] / counts["total"])
     return float(status["pairs"]["finished"] / (status["pairs_wanted"] or math.inf))
 
 
@@ -151,6 +163,7 @@ def counted(count: int, noun: str) -> str:
 def current_step(status: Mapping[str, Any]) -> str:
     """The run's phase, or "compiling" while no worker has begun on it."""
     has_begun = status.get("adaptation") or status["pairs_running"]
+    has_begun = has_begun or ("fit_counts" in status and status["phase"] != "adapting")
     return "compiling" if status.get("compiling") and not has_begun else str(status["phase"])
 
 
@@ -186,6 +199,8 @@ def progress_line(status: Mapping[str, Any]) -> str:
         time += f" of {duration(status['budget'])}"
     if step == "compiling":
         clauses = [f"compiling, {time}: the first run of a model can take a minute"]
+    elif counts := status.get("fit_counts"):
+        clauses = [f"{step}, {time}: {fit_counts(counts)}"]
     elif adaptation := status.get("adaptation"):
         figures = (words.format(figure) for figure, words in adaptation_figures(adaptation))
         clauses = [f"{adaptation['activity']}, {time}: {', '.join(figures)}"]

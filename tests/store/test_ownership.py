@@ -1,6 +1,7 @@
 """Whatever becomes of a store, and at whichever moment, its writers change no other."""
 
 import shutil
+import threading
 from contextlib import suppress
 
 import fsspec
@@ -69,18 +70,25 @@ def remote(request, tmp_path):
 
 def just_before(monkeypatch, owner, methods, event):
     """Let something happen once, between a proof and the change that it allowed."""
-    pending = [event]
+    pending, own = [event], threading.Lock()
 
     def delayed(change):
         def changed(*arguments, **options):
-            if pending:
-                pending.pop()()
+            with own:  # Requests that go side by side all wait for it.
+                if pending:
+                    undo()
+                    pending.pop()()
             return change(*arguments, **options)
 
         return changed
 
-    for method in methods:
-        monkeypatch.setattr(owner, method, delayed(getattr(owner, method)))
+    def undo():
+        for method, change in changes.items():
+            monkeypatch.setattr(owner, method, change)
+
+    changes = {method: getattr(owner, method) for method in methods}
+    for method, change in changes.items():
+        monkeypatch.setattr(owner, method, delayed(change))
 
 
 @pytest.mark.parametrize("fate", FATES.values(), ids=FATES)

@@ -35,7 +35,8 @@ def add_patch(rng: Generator, density: LogDensity, state: Rounds, budget: Budget
     best = state.best
     if best.efficiency < THRESHOLDS.fair:
         return False
-    count = max(min(2**16, MOST_VALUES // len(best.example), budget.affordable(0.05)), 256)
+    count = min(2**16, MOST_VALUES // len(best.example), budget.affordable(0.05), budget.run_draws)
+    count = max(count, 256)
     state.defensive = state.defensive or patches.fit_defensive(
         rng, density, best, max(count // 2, 128)
     )

@@ -45,7 +45,7 @@ def reaches_further(
     found = chains.particles
     potentials = particles_at(density, fitted, found[:, VALUES], found[:, LIKELIHOOD])[:, POTENTIAL]
     weights = np.exp(np.sort(potentials) - log_mean)[::-1]
-    draws = budget.affordable(1 / THRESHOLDS.budget_share - 1)
+    draws = budget.run_draws
     missed = float((draws * np.cumsum(1 / weights) / len(weights) < _FEWEST_VISITS).mean())
     missed += chains.divergences
     return _TAIL_DISTANCE * missed * math.sqrt(fitted.efficiency * draws) > 1

@@ -1,9 +1,10 @@
 """`ImportedModel`: an importer's density and its description, as a `Model`."""
 
+import copy
 import math
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,7 @@ from cpm_dask.frontends.imported.observations import Observations, arviz_groups
 from cpm_dask.frontends.imported.placing import place
 from cpm_dask.frontends.imported.propriety import undefined_near
 from cpm_dask.frontends.model.model import Model
+from cpm_dask.frontends.model.starts import Starts
 from cpm_dask.numerics.arrays import Floats
 from cpm_dask.target import Particles
 
@@ -34,6 +36,10 @@ class ImportedModel(Model):
     observations: Observations | None = None
     #: How many of the values every machine must reproduce, if those after them are random.
     _repeatable: int | None = None
+    #: The importer's `with_data`; and what this model was given, beyond its import.
+    with_other_data: "Callable[[Mapping[str, Any]], ImportedModel] | None" = None
+    _data: Mapping[str, Any] = {}
+    _hints: tuple[dict[str, Any], ...] = ()
 
     def __init__(
         self, density: ImportedDensity, description: Description,
@@ -45,7 +51,27 @@ class ImportedModel(Model):
         self.names = description.names()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"observations": None}
+        stay: dict[str, Any] = {
+            "observations": None,
+            "with_other_data": None,
+            "_data": {},
+            "_hints": (),
+        }
+        return vars(self) | stay
+
+    def with_data(self, /, **data: Any) -> Model:
+        if self.with_other_data is None:
+            return super().with_data(**data)
+        model = self.with_other_data(data := {**self._data, **copy.deepcopy(data)})
+        model.with_other_data, model._data = self.with_other_data, data
+        for hints in self._hints:
+            model = model.with_hints(**hints)
+        return model
+
+    def with_hints(self, *, starts: Starts = (), slow: bool = False) -> Self:
+        twin = super().with_hints(starts=starts, slow=slow)
+        twin._hints = (*self._hints, {"starts": starts, "slow": slow})
+        return twin
 
     def arviz_groups(
         self, posterior: xr.Dataset, stored: Mapping[str, Any]
@@ -119,8 +145,17 @@ class ImportedModel(Model):
                 found.append(("undefined_density", message))
         return tuple(found)
 
+    def example_draws(self) -> dict[str, Any]:
+        """One possible value of each parameter, on an axis of draws."""
+        return self._as_draws(self.density.joint.values(self.density.start[None]))
+
     def _show(self, point: Floats) -> str:
+        return show(self._as_draws(self.density.joint.values(point[None])), 0)
+
+    def _as_draws(self, values: Floats) -> dict[str, Any]:
         ends = np.cumsum([variable.size for variable in self._parameters])
-        parts = np.split(self.density.joint.values(point[None]), ends, axis=1)
-        named = zip(self._parameters, parts, strict=False)
-        return show({v.name: part.reshape(1, *v.shape) for v, part in named}, 0)
+        named = zip(self._parameters, np.split(values, ends, axis=1), strict=False)
+        return {
+            v.name: part.reshape(1, *v.shape).astype(v.dtype if v.is_discrete else float)
+            for v, part in named
+        }

@@ -130,6 +130,17 @@ class Reading(NamedTuple):
     #: As for `ImportedModel`.
     repeatable: int | None = None
 
+    @property
+    def fixed_point(self) -> Floats:
+        """One near the start, at which two models or two data sets can be told apart."""
+        point, size = np.nan_to_num(self.start), self.coordinates.size
+        point[:size] += np.random.default_rng(0).uniform(-0.1, 0.1, size)
+        return point
+
+    def level(self) -> float:
+        """The compiled log density there."""
+        return float(self.density.log_density(self.fixed_point[None])[0])
+
 
 def assemble(readings: Iterable[Reading], normalised: bool = False) -> ImportedModel:
     """The first reading that is true to the original. Each has fewer rewrites than the last."""
@@ -173,13 +184,9 @@ def assemble(readings: Iterable[Reading], normalised: bool = False) -> ImportedM
 
 
 def _signature(reading: Reading) -> float | None:
-    """The library's own log density at a fixed point, which tells two models or data sets apart."""
-    point, size = np.nan_to_num(reading.start), reading.coordinates.size
-    point[:size] += np.random.default_rng(0).uniform(-0.1, 0.1, size)
-    if reading.original is None:
-        level = float(reading.density.log_density(point[None])[0])
-    else:
-        level = reading.original.evaluate(point).log_density
+    """The library's own log density at the fixed point."""
+    original = reading.original
+    level = original.evaluate(reading.fixed_point).log_density if original else reading.level()
     return level if np.isfinite(level) else None
 
 

@@ -120,6 +120,17 @@ class Model(PriorPath):
         PriorPath.__init__(twin, density, self._own_move)
         return twin
 
+    def with_data(self, /, **data: Any) -> "Model":
+        """The same PyMC, NumPyro or Stan model with other data, whose count of rows may differ.
+
+        Each keyword names a `pm.Data`, an argument of the NumPyro function, or a variable of Stan's
+        data block. What is not given stays as it is, and so does this model.
+        """
+        raise InputError(
+            "This model does not know its data. with_data is for the one that from_pymc, "
+            "from_numpyro or from_stan returned in this process. Make a model for each data set."
+        )
+
     def _place(self, start: Mapping[str, Floats]) -> Floats:
         """Values x with these among them. The rest are those of the likeliest of a few draws."""
         x = self._own.sample(np.random.default_rng(0), _PROBE_DRAWS)

@@ -40,22 +40,20 @@ def double_precision() -> AbstractContextManager[Any]:
 class JaxProgram:
     """`Program`. A fixed size of block takes one compilation, and rounds alike in any batch."""
 
-    def __init__(
-        self, label: str, function: Callable[[Any, Any], Any], shapes: list[tuple[int, ...]]
-    ) -> None:
-        """`shapes` are those of a block of points, and of the matrix of λ and η."""
+    def __init__(self, label: str, function: Callable[..., Any], examples: list[Any]) -> None:
+        """`examples` are a block of points, the matrix of λ and η, and any data."""
         import jax
 
         with double_precision():
-            batched = jax.jit(jax.vmap(function, in_axes=(0, None)))
-            arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+            batched = jax.jit(jax.vmap(function, in_axes=(0, *[None] * (len(examples) - 1))))
+            arguments = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in examples]
             try:
                 exported = jax.export.export(batched, platforms=["cpu"])(*arguments)
             except (ValueError, NotImplementedError) as error:
                 if "callback" in str(error) or "custom call" in str(error):
                     raise ModelError(f"JAX cannot send {label} to a worker: {error}") from error
                 raise
-        self._label, self._block = label, shapes[0][0]
+        self._label, self._block = label, len(examples[0])
         self._exported = pickle.dumps(dataclasses.replace(exported, _get_vjp=None))
         self._digest = hashlib.sha256(exported.mlir_module_serialized).hexdigest()
         self._code: Any = self._load(shows_progress=True)
@@ -68,13 +66,14 @@ class JaxProgram:
         if not _has_inherited_jax(os.getpid()):
             self._code = self._code or self._load(shows_progress=False)
 
-    def __call__(self, points: Floats, centring: Floats) -> Floats:
+    def __call__(self, points: Floats, centring: Floats, *data: Any) -> Floats:
+        shared = centring, *data
         if _has_inherited_jax(os.getpid()):
-            return _helper(os.getpid()).run(self, points, centring)
+            return _helper(os.getpid()).run(self, points, shared)
         padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % self._block, 0)])
         blocks = padded.reshape(-1, self._block, points.shape[1])
         with double_precision():
-            parts = [np.asarray(self._code(block, centring)) for block in blocks]
+            parts = [np.asarray(self._code(block, *shared)) for block in blocks]
         return np.concatenate(parts)[: len(points)]
 
     def _load(self, shows_progress: bool) -> Any:
@@ -122,13 +121,13 @@ class _Helper:
         self._sent: set[str] = set()
         self._lock = threading.Lock()
 
-    def run(self, program: JaxProgram, points: Floats, centring: Floats) -> Floats:
+    def run(self, program: JaxProgram, points: Floats, shared: tuple[Any, ...]) -> Floats:
         requests, replies = self._process.stdin, self._process.stdout
         assert requests is not None
         assert replies is not None
         with self._lock:
             new = None if program._digest in self._sent else program
-            pickle.dump((program._digest, new, points, centring), requests)
+            pickle.dump((program._digest, new, points, shared), requests)
             requests.flush()
             self._sent.add(program._digest)
             reply: Floats | str = pickle.load(replies)
@@ -147,10 +146,10 @@ def _serve() -> None:
     with os.fdopen(os.dup(1), "wb") as replies:
         os.dup2(2, 1)  # Nothing that a library prints may end up among the replies.
         while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
-            digest, new, points, centring = pickle.load(sys.stdin.buffer)
+            digest, new, points, shared = pickle.load(sys.stdin.buffer)
             try:
                 programs.setdefault(digest, new).load()
-                reply: Floats | str = programs[digest](points, centring)
+                reply: Floats | str = programs[digest](points, *shared)
             except Exception as error:
                 reply = repr(error)
             pickle.dump(reply, replies)

@@ -1,6 +1,7 @@
 """A NumPyro model's data and pointwise log-likelihood, for ArviZ."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -41,16 +42,22 @@ class NumPyroObservations:
                 f"The NumPyro model {cause}, and so has no pointwise log-likelihood. Call "
                 "to_arviz() without the model."
             )
-
-        def at(draw: dict[str, Any]) -> dict[str, Any]:
-            trace = handlers.trace(
-                handlers.substitute(handlers.seed(self._model, 0), draw)
-            ).get_trace()
-            return {
-                name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in self.observed
-            }
-
         draws = {name: flat_draws(posterior, name) for name in self._latent}
+        count, parts = posterior.sizes["chain"] * posterior.sizes["draw"], []
         with double_precision(), jax.default_device(jax.devices("cpu")[0]), effects.circles_kept():
-            found = jax.lax.map(at, draws, batch_size=_DRAWS_AT_ONCE)
-        return {n: Labelled(np.asarray(found[n]), data.dims) for n, data in self.observed.items()}
+            for first in range(0, count, _DRAWS_AT_ONCE):  # All of one size, so it compiles once.
+                rows = np.arange(first, first + _DRAWS_AT_ONCE) % count
+                parts.append(self._pointwise({name: each[rows] for name, each in draws.items()}))
+        return {
+            name: Labelled(np.concatenate([part[name] for part in parts])[:count], data.dims)
+            for name, data in self.observed.items()
+        }
+
+    @cached_property
+    def _pointwise(self) -> Any:
+        def at(draw: dict[str, Any]) -> dict[str, Any]:
+            model = handlers.substitute(handlers.seed(self._model, 0), draw)
+            trace = handlers.trace(model).get_trace()
+            return {n: trace[n]["fn"].log_prob(trace[n]["value"]) for n in self.observed}
+
+        return jax.jit(jax.vmap(at))

@@ -1,9 +1,9 @@
 """What a NumPyro model holds, found by tracing it."""
 
-import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -23,6 +23,7 @@ from cpm_dask.frontends.description import Description, derived_that_fit, unsupp
 from cpm_dask.frontends.imported.model import ImportedModel
 from cpm_dask.frontends.imported.program import PRIOR_DRAWS, NoStart, Reading, assemble
 from cpm_dask.frontends.numpyro import effects, evidence, sites
+from cpm_dask.frontends.numpyro.call import Call
 from cpm_dask.frontends.numpyro.compiled import double_precision
 from cpm_dask.frontends.numpyro.functions import Functions
 from cpm_dask.frontends.numpyro.layout import Layout
@@ -36,36 +37,21 @@ _BLOCK_VALUES, _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**15, 8, 128
 Trace = dict[str, sites.Site]
 
 
-def read_model(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> ImportedModel:
+def read_model(given: Call) -> ImportedModel:
     """`from_numpyro`."""
-    if not callable(function):
+    if not callable(function := given.function):
         raise ModelError(f"from_numpyro takes a function and its arguments, not {function!r}.")
+    with reading_a_model():
+        return Reader(given).imported()
+
+
+@contextmanager
+def reading_a_model() -> Iterator[None]:
+    """The settings under which a `Reader` works."""
     device = jax.default_device(jax.devices("cpu")[0])
     with double_precision(), device, effects.circles_kept(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support values")
-        widened = partial(function, *_widened(args), **_widened(kwargs))
-        reader = _Reader(*map(effects.ObservedInJax, (partial(function, *args, **kwargs), widened)))
-        try:
-            return assemble(reader.readings())
-        except NoStart:
-            raise ModelError(
-                f"The log density of {reader.impossible_terms()} is -inf or NaN at the initial "
-                "point, and so is the model's at every draw of the prior."
-            ) from None
-
-
-def _widened(arguments: Any) -> Any:
-    """Data in single precision would round all that is computed from them alone."""
-
-    def widen(value: Any) -> Any:
-        if isinstance(value, dict):  # JAX would sort its keys.
-            mapping = copy.copy(value)
-            mapping.update({key: _widened(item) for key, item in value.items()})
-            return mapping
-        is_single = isinstance(value, jax.Array | np.ndarray) and value.dtype == np.float32
-        return value.astype(np.float64) if is_single else value
-
-    return jax.tree.map(widen, arguments, is_leaf=lambda value: isinstance(value, dict))
+        yield
 
 
 def _trace(model: Callable[[], Any], key: Any, fill: Callable[[sites.Site], Any]) -> Trace:
@@ -95,16 +81,43 @@ def _has_sampler(site: sites.Site) -> bool:
     return bool(draw.shape == site["fn"].shape())
 
 
-class _Reader:
-    """`given` has the user's own arguments, and `widened` has them in double precision."""
+class Reader:
+    """Of a model with the user's own arguments."""
 
-    def __init__(self, given: Callable[[], Any], widened: Callable[[], Any]) -> None:
-        self._given = given
-        self._twins = effects.imputed_sites(self._first_trace(widened, _placed))
-        self._model = effects.Imputed(widened, self._twins)
+    def __init__(self, given: Call) -> None:
+        self._given, self._widened = given, given.widened()
+        self._twins = effects.imputed_sites(self._first_trace(self._widened.model(), _placed))
+        self._model = self._model_for(self._widened, (), ())
         self._sites = self._first_trace(self._model, _placed)
         self._layout = Layout(self._sites, self._summed())
         self._sources = self._dependence()
+
+    def _model_for(self, given: Call, names: Sequence[str], values: Sequence[Any]) -> Any:
+        changed = given.with_data(dict(zip(names, values, strict=True)))
+        return effects.Imputed(changed.model(), self._twins)
+
+    def imported(self) -> ImportedModel:
+        """With its data built into its programs."""
+        try:
+            return assemble(self.readings({}))
+        except NoStart:
+            raise ModelError(
+                f"The log density of {self._impossible_terms()} is -inf or NaN at the initial "
+                "point, and so is the model's at every draw of the prior."
+            ) from None
+
+    def observations(self) -> NumPyroObservations:
+        """For ArviZ."""
+        return NumPyroObservations(self._model, self._sites, self._layout.summed)
+
+    def priors_depend_on(self, data: Mapping[str, Any]) -> bool:
+        """Whether these arguments have a say in the prior's draws."""
+
+        def draw(**traced: Any) -> Any:
+            model = self._model_for(self._widened, list(traced), list(traced.values()))
+            return self._draw(model, jax.random.key(0))
+
+        return bool(eval_provenance(draw, **data))
 
     def _first_trace(self, model: Callable[[], Any], fill: Callable[[sites.Site], Any]) -> Trace:
         def run() -> Trace | ModelError:
@@ -133,7 +146,7 @@ class _Reader:
             raise ModelError(f'To sum out the site "{summed[0]}": pip install funsor.')
         return summed
 
-    def impossible_terms(self) -> str:
+    def _impossible_terms(self) -> str:
         """The names of the sites whose density is zero at the initial point."""
         samples = [site for site in self._sites.values() if site["type"] == "sample"]
         with numpyro.validation_enabled():
@@ -144,15 +157,20 @@ class _Reader:
     def _varying(self, kind: str) -> set[str]:
         return {name for (name, part), sources in self._sources.items() if part == kind and sources}
 
-    def readings(self) -> Iterator[Reading]:
-        """Trace the functions and compile them: with every rewrite, and then with fewer."""
+    def readings(self, data: Mapping[str, Any]) -> Iterator[Reading]:
+        """Trace the functions and compile them: with every rewrite, and then with fewer.
+
+        They take any `data` of these names and shapes as further arguments.
+        """
         layout, latent = self._layout, self._layout.latent
         no_evidence, may_be_improper = self._missing_evidence()
-        description = self._description(no_evidence)
+        description = self.description(no_evidence)
         description.names()  # It refuses a model that is too large, before any compiling.
         coordinates = layout.coordinates(self._varying("bounds"))
         shown = [variable.name for variable in (*description.parameters, *description.derived)]
-        original = call("The model", NumPyroOriginal, self._given, layout, self._twins, shown)
+        original = call(
+            "The model", NumPyroOriginal, self._given.model(), layout, self._twins, shown
+        )
         start, draws = np.array(layout.join(self._sites)), self._draws()
         custom = [
             name
@@ -161,18 +179,18 @@ class _Reader:
             and not sites.is_discrete(site)
             and _has_sampler(site)
         ]
-        observations = NumPyroObservations(self._model, self._sites, layout.summed)
         recentred = [n for n in latent if n in self._varying("scale") and not layout.summed]
-        attempts = [(self._model, recentred)] if recentred else []
-        attempts += [(self._model, []), (effects.Imputed(self._given, self._twins), [])]
-        for model, scaled in attempts:
+        attempts = [(self._widened, recentred)] if recentred else []
+        for given, scaled in [*attempts, (self._widened, []), (self._given, [])]:
             hierarchy = np.concatenate([np.arange(0), *(layout.columns[n] for n in scaled)])
-            functions = Functions(model, layout, set(self._sites), scaled, shown)
-            density = functions.compile(self._block(), len(hierarchy), coordinates.size)
+            model_for = partial(self._model_for, given, list(data))
+            density = Functions(model_for, layout, set(self._sites), scaled, shown).compile(
+                self._block(), len(hierarchy), coordinates.size, list(data.values())
+            )
             is_centred = bool((self._varying("law") | self._varying("scale")) - set(scaled))
             yield Reading(
                 density, coordinates, description, original, start, draws, hierarchy, custom,
-                may_be_improper, is_centred, observations,
+                may_be_improper, is_centred, self.observations(),
             )  # fmt: skip
 
     def _block(self) -> int:
@@ -193,7 +211,8 @@ class _Reader:
                 )
         return evidence.missing_evidence(every, self._varying("observed"))
 
-    def _description(self, no_evidence: str | None) -> Description:
+    def description(self, no_evidence: str | None) -> Description:
+        """Of the variables and the data."""
         every = list(self._sites.values())
         names = {site["name"] for site in every if site["type"] != "plate"}
         derived = [sites.variable_of(s, names) for s in every if s["type"] == "deterministic"]
@@ -216,13 +235,13 @@ class _Reader:
             left_out=[variable.name for variable in derived if variable not in kept],
         )
 
-    def _draws(self) -> Floats:
-        def draw(key: Any) -> Any:
-            trace = _trace(self._model, key, lambda s: None if _has_sampler(s) else _placed(s))
-            return self._layout.join(trace)
+    def _draw(self, model: Callable[[], Any], key: Any) -> Any:
+        trace = _trace(model, key, lambda site: None if _has_sampler(site) else _placed(site))
+        return self._layout.join(trace)
 
+    def _draws(self) -> Floats:
         keys = jax.random.split(jax.random.key(0), PRIOR_DRAWS)
-        return np.array(jax.jit(partial(jax.lax.map, draw))(keys))
+        return np.array(jax.jit(partial(jax.lax.map, partial(self._draw, self._model)))(keys))
 
     def _dependence(self) -> dict[tuple[str, str], frozenset[str]]:
         """The sites on which each site's parts depend. It refuses one that cannot be traced."""

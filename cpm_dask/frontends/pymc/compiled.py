@@ -40,7 +40,7 @@ _VERSIONED = {"pytensor", "pymc", "numpy", "scipy", "builtins", "collections", "
 #: Those whose code ends up in the compiled loop, or writes it.
 _LIBRARIES = "pymc", "pytensor", "numba", "llvmlite", "numpy", "scipy"
 
-_Code = Callable[[Floats, Floats], Floats]
+_Code = Callable[..., Floats]
 
 
 class _Graph(NamedTuple):
@@ -94,7 +94,10 @@ class _VersionedPickler(pickle.Pickler):
 
 
 class GraphProgram:
-    """`Program`. `inputs` are a point and the matrix of λ and η, and `output` is a vector."""
+    """`Program`. `inputs` are a point, the matrix of λ and η, and any data; `output` is a vector.
+
+    If there are data, each call gives the output's width and then those.
+    """
 
     def __init__(self, label: str, inputs: list[Any], output: Any, width: int) -> None:
         self._label, self._width = label, width
@@ -109,9 +112,13 @@ class GraphProgram:
         """`Program.load`."""
         self._code = self._code or self._load(shows_progress=False)
 
-    def __call__(self, points: Floats, centring: Floats) -> Floats:
+    def graph(self) -> tuple[list[Any], Any]:
+        """Its inputs and its output."""
+        return self._graph.rebuild()
+
+    def __call__(self, points: Floats, centring: Floats, *width_and_data: Any) -> Floats:
         assert self._code is not None
-        return self._code(points, centring)
+        return self._code(points, centring, *width_and_data[: None if width_and_data[1:] else 0])
 
     def _load(self, shows_progress: bool) -> _Code:
         def build() -> tuple[_Code, bytes | None]:
@@ -135,7 +142,8 @@ class GraphProgram:
 def _as_simd(inputs: list[Any], output: Any, width: int) -> ObjectCode | None:
     """None if it cannot be. An index or a shape that is wrong is PyTensor's to report."""
     shapes = [variable.type.shape for variable in inputs]
-    if any(None in shape for shape in shapes):  # As in a model that an earlier release stored.
+    # Data are of any shape, and so is the point of a model that an earlier release stored.
+    if len(inputs) > 2 or any(None in shape for shape in shapes):
         return None
     stages = "canonicalize", INVALID_TO_ZERO, "stabilize", "specialize"
     with pytensor.config.change_flags(cxx=""), warnings.catch_warnings(action="ignore"):

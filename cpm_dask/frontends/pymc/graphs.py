@@ -12,13 +12,15 @@ from pytensor.graph import FunctionGraph, ancestors, graph_replace, rewrite_grap
 from cpm_dask.frontends.pymc.compiled import INVALID_TO_ZERO
 
 
+def shared_arrays(outputs: list[Any]) -> list[Any]:
+    """Each `pm.Data` under these, and the length of each dimension that can change."""
+    shared = (variable for variable in ancestors(outputs) if isinstance(variable, SharedVariable))
+    return [variable for variable in shared if hasattr(variable.type, "dtype")]
+
+
 def present_values(outputs: list[Any]) -> dict[Any, Any]:
-    """A constant for each `pm.Data`, so that a later `set_data` changes nothing."""
-    return {
-        variable: variable.type.make_constant(variable.get_value())
-        for variable in ancestors(outputs)
-        if isinstance(variable, SharedVariable) and hasattr(variable.type, "dtype")
-    }
+    """A constant for each of those, so that a later `set_data` changes nothing."""
+    return {v: v.type.make_constant(v.get_value()) for v in shared_arrays(outputs)}
 
 
 def frozen(outputs: list[Any]) -> list[Any]:

@@ -17,9 +17,12 @@ from cpm_dask.frontends.pymc.families import plain
 
 
 class PyMCObservations:
-    """`Observations`. `observed` has the values of the model's observed variables."""
+    """`Observations`. `observed` has the observed values, and `inputs` is `Reader`'s `data`."""
 
-    def __init__(self, model: Any, observed: list[Any]) -> None:
+    def __init__(self, model: Any, observed: list[Any], inputs: Mapping[Any, Any]) -> None:
+        self._inputs = dict(inputs)
+        self._arrays = [np.array(variable.get_value(), order="C") for variable in inputs]
+        self._pointwise: tuple[GraphProgram, list[Any]] | None = None
         self._free, dims = list(model.free_RVs), model.named_vars_to_dims
         self._data = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
         used = [*model.basic_RVs, *model.deterministics, *model.potentials]
@@ -31,8 +34,8 @@ class PyMCObservations:
             variable.name: Labelled(values, tuple(dims.get(variable.name, ())))
             for variable, values in zip(self._data, observed, strict=True)
         }
-        inputs = set(ancestors(used))
-        data = [v for v in model.data_vars if v in inputs or v not in self._data.values()]
+        under = set(ancestors(used))
+        data = [v for v in model.data_vars if v in under or v not in self._data.values()]
         values = points.evaluate(list(map(plain, data))) if data else []
         self.constant = {
             variable.name: Labelled(value[0], tuple(dims.get(variable.name, ())))
@@ -48,21 +51,31 @@ class PyMCObservations:
             )
         draws = [flat_draws(posterior, variable.name) for variable in self._free]
         rows = np.hstack([each.reshape(len(each), -1) for each in draws]).astype(np.float64)
-        point = pt.tensor("point", shape=rows.shape[1:], dtype="float64")
+        program, shapes = self._pointwise = self._pointwise or self._compile(draws, rows[0])
+        ends = np.cumsum([shape.prod() for shape in shapes])
+        flat = program(rows, np.zeros((2, 0)), int(ends[-1]), *self._arrays)
+        parts = np.split(flat, ends[:-1], axis=1)
+        return {
+            name: Labelled(part.reshape(len(rows), *shape), data.dims)
+            for (name, data), part, shape in zip(self.observed.items(), parts, shapes, strict=True)
+        }
+
+    def _compile(self, draws: list[Any], row: Any) -> tuple[GraphProgram, list[Any]]:
+        """The program, and the shape of each observed variable's part of its output."""
+        point = pt.tensor("point", shape=row.shape, dtype="float64")
         inputs, replacements, used = {v: v.type() for v in self._free}, {}, 0
         for value, each in zip(inputs.values(), draws, strict=True):
             part = point[used : (used := used + each[0].size)].reshape(each.shape[1:])
             replacements[value] = graphs.as_type_of(value, part)
         densities = conditional_logp(inputs | self._data, warn_rvs=False)
         terms = [plain(densities[value]) for value in self._data.values()]
-        terms = graph_replace(terms, replacements | self._constants, strict=False)
-        shapes = [s[0] for s in points.evaluate([t.shape for t in terms], 1, {point: rows[0]})]
-        ends = np.cumsum([shape.prod() for shape in shapes])
+        terms = graph_replace(terms, replacements | self._constants | self._inputs, strict=False)
+        given = {point: row, **dict(zip(self._inputs.values(), self._arrays, strict=True))}
+        shapes = [shape[0] for shape in points.evaluate([term.shape for term in terms], 1, given)]
         flat = graphs.simplified(pt.concatenate([term.ravel().astype("float64") for term in terms]))
-        unused = pt.tensor("centring", shape=(2, 0), dtype="float64")
-        program = GraphProgram("the pointwise log-likelihood", [point, unused], flat, int(ends[-1]))
-        parts = np.split(program(rows, np.zeros((2, 0))), ends[:-1], axis=1)
-        return {
-            name: Labelled(part.reshape(len(rows), *shape), data.dims)
-            for (name, data), part, shape in zip(self.observed.items(), parts, shapes, strict=True)
-        }
+        unused, width = (
+            pt.tensor("centring", shape=(2, 0), dtype="float64"),
+            sum(map(np.prod, shapes)),
+        )
+        arguments = [point, unused, *self._inputs.values()]
+        return GraphProgram("the pointwise log-likelihood", arguments, flat, int(width)), shapes

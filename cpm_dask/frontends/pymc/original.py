@@ -18,7 +18,7 @@ from cpm_dask.frontends.imported.self_check import SLACK, Evaluation
 from cpm_dask.frontends.pymc.compiled import INVALID_TO_ZERO
 from cpm_dask.numerics.arrays import Floats
 
-_AS_PYTHON = Mode(
+AS_PYTHON = Mode(
     "py",
     RewriteDatabaseQuery(
         ["fast_compile", "lower_xtensor", "canonicalize", "stabilize", INVALID_TO_ZERO],
@@ -75,7 +75,7 @@ def _function(inputs: list[Any], outputs: list[Any]) -> Callable[[list[Any]], li
     """It gives None where an operation refuses its input, such as an index past the end."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        function = pytensor.function(inputs, outputs, mode=_AS_PYTHON, on_unused_input="ignore")
+        function = pytensor.function(inputs, outputs, mode=AS_PYTHON, on_unused_input="ignore")
 
     def call(values: list[Any]) -> list[Any] | None:
         with warnings.catch_warnings():

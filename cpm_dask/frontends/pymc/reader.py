@@ -1,6 +1,6 @@
 """A PyMC model's log density, gradient and variables, as graphs of one point."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,11 @@ class Listing(NamedTuple):
     parameters: dict[Any, Any]
     derived: list[Any]
 
+    @classmethod
+    def whole(cls, model: Any) -> "Listing":
+        """Its free variables and its deterministics."""
+        return cls({variable: variable for variable in model.free_RVs}, model.deterministics)
+
 
 def read_model(model: Any, normalised: bool, listing: Listing | None = None) -> ImportedModel:
     """`from_pymc`."""
@@ -51,35 +56,40 @@ def read_model(model: Any, normalised: bool, listing: Listing | None = None) -> 
     if not model.free_RVs:
         raise ModelError("The PyMC model has no free variable, so there is nothing to estimate.")
     families.require_supported(model)
-    reader = _Reader(
-        model, listing or Listing({v: v for v in model.free_RVs}, model.deterministics)
-    )
+    reader = Reader(model, listing or Listing.whole(model), {})
     try:
         return assemble(reader.readings(), normalised)
     except NoStart:
-        raise ModelError(
-            f"The log density of {reader.impossible_terms()} is -inf or NaN at the initial point, "
-            "and so is the model's at every draw of the prior. model.debug() may say why."
-        ) from None
+        raise ModelError(f"{reader.impossible()} model.debug() may say why.") from None
 
 
-class _Reader:
-    def __init__(self, model: Any, listing: Listing) -> None:
-        self._listing = listing
+class Reader:
+    """`data` gives an input of the programs for each shared variable that is to be no constant."""
+
+    def __init__(self, model: Any, listing: Listing, data: Mapping[Any, Any]) -> None:
+        self._listing, self._data = listing, dict(data)
         self._given, model = model, transforms.with_sound_transforms(model, families.is_discrete)
         self._model, self._free = model, list(model.free_RVs)
         self._values = [model.rvs_to_values[variable] for variable in self._free]
         self._terms = dict(zip(model.basic_RVs + model.potentials, self._log_terms(), strict=True))
         self._initial = dict(zip(self._free, points.initial_point(model), strict=True))
+        #: The value of each value variable, at the initial point.
+        self.initial = dict(zip(self._values, self._initial.values(), strict=True))
+        self.terms = list(self._terms.values())
+        self.observed = [plain(model.rvs_to_values[variable]) for variable in model.observed_RVs]
         named = list(dict.fromkeys([*self._free, *listing.parameters, *listing.derived]))
         shown = [listing.parameters.get(variable, variable) for variable in named]
         expressions = map(plain, model.replace_rvs_by_values(shown))
-        self._named = dict(zip(named, expressions, strict=True))
-        for variable, expression in (*self._terms.items(), *self._named.items()):
+        #: The expression that is shown under each name.
+        self.named = {v.name: each for v, each in zip(named, expressions, strict=True)}
+        for name, expression in (
+            *((v.name, t) for v, t in self._terms.items()),
+            *self.named.items(),
+        ):
             if rvs_in_graph(expression):
                 reason = "it depends on a random draw that is no variable of the model"
-                raise unsupported(variable.name, reason)
-        shapes = self._at_initial([expression.shape for expression in self._named.values()])
+                raise unsupported(name, reason)
+        shapes = self._at_initial([expression.shape for expression in self.named.values()])
         self._shapes = {v.name: tuple(s.tolist()) for v, s in zip(named, shapes, strict=True)}
         self._log_constant = sum(
             evidence.log_missing_factor(self._given, variable, self._shapes[variable.name]) or 0.0
@@ -104,29 +114,29 @@ class _Reader:
             raise
 
     def _at_initial(self, outputs: list[Any]) -> list[Any]:
-        given = dict(zip(self._values, self._initial.values(), strict=True))
-        return [values[0] for values in points.evaluate(outputs, 1, given)] if outputs else []
+        return [each[0] for each in points.evaluate(outputs, 1, self.initial)] if outputs else []
 
     def _varies(self, expression: Any) -> bool:
         return not set(self._free).isdisjoint(ancestors([expression]))
 
-    def impossible_terms(self) -> str:
-        """The names of the variables whose density is zero at the initial point."""
-        totals = self._at_initial([term.sum() for term in self._terms.values()])
-        named = zip(self._terms, totals, strict=True)
-        return ", ".join(f'"{v.name}"' for v, total in named if not np.isfinite(total)) or "a term"
+    def impossible(self, terms: list[Any] | None = None) -> str:
+        """Why there is no start, from the values of the `terms` at the initial point."""
+        named = zip(self._terms, terms or self._at_initial(self.terms), strict=True)
+        names = ", ".join(f'"{v.name}"' for v, term in named if not np.isfinite(term).all())
+        return (
+            f"The log density of {names or 'a term'} is -inf or NaN at the initial point, and so "
+            "is the model's at every draw of the prior."
+        )
 
     def readings(self) -> Iterator[Reading]:
         """Build the graphs and compile them: with the hierarchies recentred, and then as given."""
         model, coordinates = self._model, self._coordinates()
         no_evidence, may_be_improper = evidence.missing_evidence(self._given, self._shapes)
-        observed = self._at_initial([plain(model.rvs_to_values[v]) for v in model.observed_RVs])
-        description = self._description(no_evidence, observed)
-        observations = PyMCObservations(model, observed)
+        observed = self._at_initial(self.observed)
+        description = self.description(self._shapes, observed)._replace(no_evidence=no_evidence)
+        observations = PyMCObservations(model, observed, {})
         width = len(description.names())
-        shown = {
-            v: self._named[model[v.name]] for v in (*description.parameters, *description.derived)
-        }
+        shown = {v: self.named[v.name] for v in (*description.parameters, *description.derived)}
         terms = {variable.name: term for variable, term in self._terms.items()}
         original = PyMCOriginal(self._values, terms, shown, self._unpack)
         start = self._flatten([value[None] for value in self._initial.values()])[0]
@@ -166,9 +176,17 @@ class _Reader:
                 may_be_improper, is_centred, observations,
             )  # fmt: skip
 
-    def _description(self, no_evidence: str | None, observed: list[Any]) -> Description:
+    def description(
+        self, shapes: Mapping[str, tuple[int, ...]], observed: list[Any]
+    ) -> Description:
+        """With these shapes of the `named`, and these values of the `observed`."""
         model = self._model
-        derived = [self._variable(variable) for variable in self._listing.derived]
+
+        def described(variable: Any) -> Variable:
+            name, dims = variable.name, tuple(model.named_vars_to_dims.get(variable.name, ()))
+            return Variable(name, shapes[name], dims, families.is_discrete(variable))
+
+        derived = list(map(described, self._listing.derived))
         kept = derived_that_fit(derived)
         vectors = [
             data
@@ -176,18 +194,12 @@ class _Reader:
             if getattr(variable.owner.op, "ndim_supp", 0) == 1
         ]
         return Description(
-            parameters=[self._variable(variable) for variable in self._listing.parameters],
+            parameters=list(map(described, self._listing.parameters)),
             derived=kept,
             coords={dim: values for dim, values in model.coords.items() if values is not None},
             entries=describe_data(observed, vectors),
-            no_evidence=no_evidence,
             left_out=[variable.name for variable in derived if variable not in kept],
         )
-
-    def _variable(self, variable: Any) -> Variable:
-        dims = tuple(self._model.named_vars_to_dims.get(variable.name, ()))
-        name = variable.name
-        return Variable(name, self._shapes[name], dims, families.is_discrete(variable))
 
     def _steps(self, variable: Any) -> list[str]:
         return transforms.kinds(self._model.rvs_to_transforms[variable])
@@ -285,5 +297,7 @@ class _Reader:
         parts = [*shown, *locs, *scales]
         values = pt.concatenate([part.ravel().astype("float64") for part in parts])
         factors = pt.concatenate([term.ravel().astype("float64") for term in terms.values()])
-        outputs = frozen(graph_replace([log_density, values, factors], replacements, strict=False))
-        return [point, centring], simplified(outputs[0]), simplified(outputs[1]), outputs[2]
+        outputs = graph_replace([log_density, values, factors], replacements, strict=False)
+        outputs = frozen(graph_replace(outputs, self._data, strict=False))
+        inputs = [point, centring, *self._data.values()]
+        return inputs, simplified(outputs[0]), simplified(outputs[1]), outputs[2]

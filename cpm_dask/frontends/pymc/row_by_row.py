@@ -36,13 +36,14 @@ class RowByRow:
     width: int
     is_pure: bool = True
 
-    def __call__(self, points: Floats, centring: Floats) -> Floats:
+    def __call__(self, points: Floats, centring: Floats, width: int = 0, *data: Any) -> Floats:
         points, centring = np.array(points, float, order="C"), np.array(centring, float, order="C")
-        output, row = np.empty((len(points), self.width)), np.zeros(1, np.int64)
+        output, row = np.empty((len(points), width if data else self.width)), np.zeros(1, np.int64)
+        arrays = *data, *self.constants
         with nullcontext() if self.is_pure else _python_operations:
             while row[0] < len(points):
                 try:
-                    self.loop(points, centring, self.constants, output, row)
+                    self.loop(points, centring, arrays, output, row)
                 except (ValueError, ArithmeticError) as error:
                     if type(error).__name__ not in _NUMERICAL:
                         raise
@@ -93,7 +94,9 @@ def compile_loop(
                 row[0] += 1
 
         matrix = numba.float64[:, ::1]
-        loop.compile((matrix, matrix, numba.typeof(constants), matrix, numba.int64[::1]))
+        data = (np.empty((2,) * each.ndim, each.dtype) for each in inputs[2:])
+        arrays = numba.typeof((*data, *constants))
+        loop.compile((matrix, matrix, arrays, matrix, numba.int64[::1]))
     (compiled,) = loop.overloads.values()
     is_pure = not any("object mode to run" in str(warning.message) for warning in caught)
     code = RowByRow(loop, constants, width, is_pure)

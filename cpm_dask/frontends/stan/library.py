@@ -14,7 +14,7 @@ import numpy as np
 from cpm_dask.errors import ModelError
 from cpm_dask.frontends.imported.machine_cache import announced, load_or_build
 from cpm_dask.frontends.stan import toolchain
-from cpm_dask.frontends.stan.lowering.code import lowered
+from cpm_dask.frontends.stan.lowering.code import Lowered, lowered
 from cpm_dask.numerics.arrays import Floats, Integers
 from cpm_dask.source_digest import module_digest
 
@@ -53,14 +53,19 @@ class Names(NamedTuple):
 
 
 class StanModel:
-    """The density has all the constants that Stan knows of, for `~` drops none here."""
+    """The density has all the constants that Stan knows of, for `~` drops none here.
 
-    def __init__(self, code: str, name: str, data: str) -> None:
-        self._code, self._name, self._data, self._handle = code, name, data, None
+    If it `lowers`, it also gets SIMD code, which is compiled for its own data alone.
+    """
+
+    def __init__(self, code: str, name: str, data: str, *, lowers: bool = True) -> None:
+        self._code, self._name, self._data, self._lowers = code, name, data, lowers
+        self._handle = None
         self.load(shows_progress=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_code": self._code, "_name": self._name, "_data": self._data, "_handle": None}
+        texts = {name: vars(self)[name] for name in ("_code", "_name", "_data", "_lowers")}
+        return texts | {"_handle": None}
 
     def load(self, *, shows_progress: bool = False) -> None:
         """Compile it, unless this machine has; and give it its data."""
@@ -88,7 +93,9 @@ class StanModel:
         size = len(self.names.coordinates)
         self._widths = 1, size + 1, len(self.names.generated), len(self.names.parameters), size
         own_gradient = partial(self._evaluate, handle, Output.GRADIENT)
-        self.lowered = lowered(tools, self._code, self._data, size, own_gradient)
+        self.lowered = Lowered([])
+        if self._lowers:
+            self.lowered = lowered(tools, self._code, self._data, size, own_gradient)
         self._handle = handle
 
     @property

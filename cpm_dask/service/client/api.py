@@ -11,6 +11,7 @@ from distributed import Client
 
 from cpm_dask.errors import InputError, TrustWarning
 from cpm_dask.service.client.connection import Connection
+from cpm_dask.service.client.fits import pack_fits
 from cpm_dask.service.client.local_cluster import local_workers, start_cluster, stop_cluster
 from cpm_dask.service.client.run import Run
 from cpm_dask.service.fingerprint import fingerprint
@@ -30,7 +31,7 @@ StorePath = str | os.PathLike[str]
 
 
 def submit(
-    model: Target,
+    model: Target | Mapping[Any, Target],
     *,
     budget: Duration | None = None,
     pairs: int | None = None,
@@ -47,7 +48,8 @@ def submit(
     """Start a run, and return at once. Give one of `budget`, `pairs`, `ess` and `target_mcse`.
 
     Args:
-        model: A `Model`, or one of `cpm_dask.models`.
+        model: A `Model`, or one of `cpm_dask.models`; or a mapping of names to those, which gives
+            `Results`. A budget is then for all of them, and any other goal for each.
         budget: Wall-clock time from submission: seconds, a timedelta, or text such as "90s".
         pairs: A fixed number of coupled pairs. With it, the seed fixes the result to the bit.
         ess: The effective draws to reach in every row. A pilot fixes the pairs.
@@ -68,18 +70,25 @@ def submit(
     location = None if store is None else Location(store, storage_options)
     if location is not None and location.is_local and client is None:
         refuse_occupied(location)
-    target = require_target(model)
     seconds = goal.budget and goal.budget * _cores(client, workers, dashboard_address)
+    if isinstance(model, Mapping):
+        new = pack_fits(model, name, settings, seconds)
+    else:
+        new = _pack_one(model, name, settings, seconds)
+    return _start(location, goal, new, client, workers, dashboard_address)
+
+
+def _pack_one(model: Target, name: str | None, settings: Options, seconds: float | None) -> NewRun:
+    target = require_target(model)
     given, reason = choose_method(target, settings, seconds)
     require_settings_fit(target, given)
     description = target.describe() | ({"no_evidence": reason} if reason else {})
     expected = fingerprint(target)  # Of the user's own object, which pickling has yet to touch.
-    new = NewRun(name, pickle.dumps((pack(target), expected)), description, given)
-    return _start(location, goal, new, client, workers, dashboard_address)
+    return NewRun(name, pickle.dumps((pack(target), expected)), description, given)
 
 
 def estimate(
-    model: Target,
+    model: Target | Mapping[Any, Target],
     *,
     budget: Duration | None = None,
     pairs: int | None = None,
@@ -93,7 +102,7 @@ def estimate(
     dashboard_address: str | None = None,
     progress: bool = True,
     **settings: Unpack[Options],
-) -> "Result":
+) -> "Result | Any":
     """`submit` a run, show its progress, and wait for its result.
 
     An interrupt stops the run and returns what has finished. Each of the result's warnings is also
@@ -117,7 +126,7 @@ def resume(
     workers: int | None = None,
     dashboard_address: str | None = None,
     progress: bool = True,
-) -> "Result":
+) -> "Result | Any":
     """Go on with the run in a store, with its stored spec, and wait as `estimate` does.
 
     `pairs` is the number in all, and `budget` is further time. With neither, the run meets its own

@@ -9,15 +9,15 @@ from cpm_dask.analysis.run_state import ENDINGS
 from cpm_dask.errors import CpmError, StoreError
 from cpm_dask.service.client.connection import Connection
 from cpm_dask.service.client.local_cluster import stop_cluster
+from cpm_dask.store.fit_files import open_reader
 from cpm_dask.store.location import Location
 from cpm_dask.store.pair_writer import require_shared
-from cpm_dask.store.reader import StoreReader
 from cpm_dask.views import text
 from cpm_dask.views.progress import ASKED_ESTIMATES, SHOWN_ESTIMATES, showing_progress
 
 if TYPE_CHECKING:
-    from cpm_dask.analysis.finished_run import PairSource
     from cpm_dask.result import Result
+    from cpm_dask.results import Results
 
 _POLL = 0.25
 
@@ -30,7 +30,7 @@ def page_link(dashboard: str, page: str) -> str:
 
 
 class _SchedulerReader:
-    """A `StoreReader` on the scheduler, for a client that cannot see the store."""
+    """A store's reader on the scheduler, for a client that cannot see the store."""
 
     def __init__(self, connection: Connection, name: str) -> None:
         self._connection, self._name = connection, name
@@ -68,7 +68,7 @@ class Run:
         if page is not None and (dashboard := connection.client.dashboard_link):
             self.dashboard_link = page_link(dashboard, page)
         self._final: tuple[dict[str, Any], CpmError | None] | None = None
-        self._result: Result | None = None
+        self._result: Result | Results | None = None
 
     def status(self) -> dict[str, Any]:
         """The run's phase and progress, with the JSON object of its running estimates."""
@@ -98,12 +98,13 @@ class Run:
                     raise TimeoutError(f'The run "{self.name}" goes on after {timeout} s.')
                 show(self._poll(ASKED_ESTIMATES, min(_POLL, left)))
 
-    def result(self, timeout: float | None = None, *, progress: bool = False) -> "Result":
-        """Wait for the run to end, and return its result. If the run failed, raise its error.
+    def result(self, timeout: float | None = None, *, progress: bool = False) -> "Result | Any":
+        """Wait for the run's `Result` or `Results`. If the run failed, raise its error.
 
         After `timeout` seconds, raises `TimeoutError` and leaves the run going.
         """
         from cpm_dask.result import Result
+        from cpm_dask.results import Results
 
         if self._result is None:
             self._wait(timeout, progress=progress)
@@ -114,12 +115,14 @@ class Run:
                     kept = status["pairs"]["finished"]
                     note = f" The {kept} finished pairs are in {self.store}." if kept else ""
                     raise type(error)(f"{error}{note}")
-                self._result = Result(self._source(), self.store)
+                self._result = (Results if "fit_counts" in status else Result)(
+                    self._source(), self.store
+                )
             finally:
                 self._close()
         return self._result
 
-    def _source(self) -> "PairSource":
+    def _source(self) -> Any:
         if self._location is not None:
             try:
                 require_shared(self._location, self._nonce)
@@ -127,8 +130,8 @@ class Run:
                 if self._owns_cluster:
                     raise
             else:
-                return StoreReader(self._location, self._nonce)
-        return cast("PairSource", _SchedulerReader(self._connection, self.name))
+                return open_reader(self._location, self._nonce)
+        return _SchedulerReader(self._connection, self.name)
 
     def _close(self) -> None:
         if self._owns_cluster:

@@ -13,6 +13,7 @@ import secrets
 import threading
 import weakref
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from distributed import Client, Scheduler, SchedulerPlugin, Security
@@ -21,10 +22,13 @@ from cpm_dask.analysis.live import LiveRun
 from cpm_dask.errors import CpmError
 from cpm_dask.service.messages import Call, Request, RunConfig, unknown_run
 from cpm_dask.service.scheduler import dask_internals
+from cpm_dask.service.scheduler.base_driver import BaseDriver
 from cpm_dask.service.scheduler.driver import Driver
+from cpm_dask.service.scheduler.fits_driver import FitsDriver
 from cpm_dask.service.scheduler.metrics import RunMetrics
 from cpm_dask.service.scheduler.open_run import open_run
 from cpm_dask.service.scheduler.worker_pool import WorkerPool, software_error
+from cpm_dask.store.fit_files import FitsReader, open_reader
 from cpm_dask.store.reader import StoreReader
 
 logger = logging.getLogger(__name__)
@@ -52,8 +56,8 @@ class Collector(SchedulerPlugin):
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         self._client: Client | None = None
-        self._drivers: dict[str, Driver] = {}
-        self._readers: dict[str, StoreReader] = {}
+        self._drivers: dict[str, BaseDriver] = {}
+        self._readers: dict[str, FitsReader | StoreReader] = {}
         self._driving: set[asyncio.Task[None]] = set()
         self._opening = asyncio.Lock()
         dask_internals.add_handler(scheduler, "cpm", self._handle)
@@ -100,8 +104,8 @@ class Collector(SchedulerPlugin):
         config = RunConfig(
             key, opened.run_writer.location, state.requested, request.limits, request.entry
         )
-        pool = WorkerPool(self._scheduler, client, config, opened.model)
-        driver = Driver(opened, request, pool, self._share)
+        make_pool = partial(WorkerPool, self._scheduler, client, config)
+        driver = (FitsDriver if state.has_fits else Driver)(opened, request, make_pool, self._share)
         ended = [name for name, run in self.runs().items() if run.state.has_ended]
         for name in {state.name, *ended[:-_REMEMBERED_RUNS]}:
             self._drivers.pop(name, None)
@@ -153,10 +157,10 @@ class Collector(SchedulerPlugin):
         """Read the store for a client that cannot see it."""
         if name not in self._readers:
             held = self._driver(name).location
-            self._readers[name] = await asyncio.to_thread(StoreReader, held.unheld, held.nonce)
+            self._readers[name] = await asyncio.to_thread(open_reader, held.unheld, held.nonce)
         return await asyncio.to_thread(getattr(self._readers[name], method), *arguments)
 
-    def _driver(self, name: str) -> Driver:
+    def _driver(self, name: str) -> BaseDriver:
         if name not in self._drivers:
             raise unknown_run(name, list(self._drivers))
         return self._drivers[name]
@@ -182,7 +186,7 @@ class Collector(SchedulerPlugin):
             )
         return self._client
 
-    def _working(self) -> list[Driver]:
+    def _working(self) -> list[BaseDriver]:
         return [driver for driver in self._drivers.values() if driver.is_working]
 
     def _share(self, threads: int) -> int:

@@ -115,7 +115,7 @@ def _require_same_code(location: Location, state: RunState) -> None:
             f"resume it. That is {how_to_install(state.versions)}"
         )
     made_with = state.versions["python"].split(".")[:2]
-    if state.model["kind"] == "model" and made_with != python_version().split(".")[:2]:
+    if state.model["kind"] in ("model", "fits") and made_with != python_version().split(".")[:2]:
         raise StoreError(
             f"The model in {location} is code for Python {'.'.join(made_with)}, and this cluster "
             f"has {python_version()}. Resume it there; load works on any."
@@ -131,7 +131,8 @@ def _read_pickle(location: Location, key: str) -> bytes:
 def _next_goal(state: RunState, goal: Goal | None) -> Goal:
     """The goal on the run's own clock."""
     if goal is None:
-        if state.schedule is None and state.goal.budget and state.goal.budget <= state.elapsed:
+        is_spent = state.goal.budget and state.goal.budget <= state.elapsed
+        if is_spent and state.schedule is None and not state.has_fits:
             raise InputError(
                 "The run's budget ended before any pair began. Give it a further budget, or a "
                 "number of pairs."

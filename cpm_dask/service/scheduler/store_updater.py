@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from cpm_dask.analysis.estimates import Estimates
 from cpm_dask.analysis.records import COLUMN
+from cpm_dask.analysis.run_state import RunState
 from cpm_dask.errors import StoreError
 from cpm_dask.service.scheduler.open_run import OpenRun
 from cpm_dask.smc.schedule import Schedule
@@ -99,18 +100,17 @@ class StoreUpdater:
             )
             self._record_buffer.forget(block)
 
+    def _conclude(self, state: RunState) -> Estimates:
+        self._run_writer.location.require()
+        reader = StoreReader(self._run_writer.location)
+        reader.state = state
+        _, estimates, headers = reader.conclude()
+        self._run_writer.close(state, estimates, int(headers[:, COLUMN["steps"]].max(initial=0)))
+        return estimates
+
     async def close(self, phase: str, *, discard: bool) -> Estimates | None:
         """Leave the store whole, and return what `load` will find in it; or remove an empty one."""
         run_writer, state = self._run_writer, replace(self._state, phase=phase)
-
-        def conclude() -> Estimates:
-            run_writer.location.require()
-            reader = StoreReader(run_writer.location)
-            reader.state = state
-            _, estimates, headers = reader.conclude()
-            run_writer.close(state, estimates, int(headers[:, COLUMN["steps"]].max(initial=0)))
-            return estimates
-
         estimates = None
         try:
             self._is_closing.set()
@@ -118,7 +118,7 @@ class StoreUpdater:
             if not discard:
                 await self.write(run_writer.location.require)
                 await self._compact(everything=True)
-                estimates = await self.write(conclude)
+                estimates = await self.write(partial(self._conclude, state))
         finally:
             self._is_closed.set()
             await self._loops[1]

@@ -41,6 +41,8 @@ class RunContext:
         self.worker, self.stop, self.is_prepared = worker, broadcast.stop, False
         self._model, self._fingerprint = pickle.loads(broadcast.payload)
         broadcast.payload = b""
+        #: In a run of many fits, each has a fingerprint of its own.
+        self.has_fits = self._fingerprint is None
         self.config: RunConfig = pickle.loads(broadcast.config)
         self.loop: asyncio.AbstractEventLoop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
         self.calls = CallMonitor(worker.address, self._trace)
@@ -131,12 +133,12 @@ class RunContext:
             times.append(time.monotonic() - began)
         return min(times)
 
-    def load_target(self) -> None:
-        """Check the store and this worker's copy of the model, and compile."""
+    def load_model(self) -> Any:
+        """Check the store, and unpickle what was broadcast."""
         held = self.config.location
         self.in_store(lambda: require_shared(held.unheld, held.nonce))
         try:
-            target: Target = pickle.loads(self._model)
+            model = pickle.loads(self._model)
         except Exception as error:
             raise _Unfit(
                 RunError(
@@ -146,6 +148,11 @@ class RunContext:
                 )
             ) from error
         one_blas_thread()  # A worker without a nanny would use every core for each pair.
+        return model
+
+    def load_target(self) -> None:
+        """Check this worker's copy of the model, and compile."""
+        target: Target = self.load_model()
         # Under watches of their own, so that their draws count towards no pair.
         with watching(Watch(self.stop.is_set, call=self.calls.call)):
             try:

@@ -13,7 +13,7 @@ from typing import Any
 from distributed import get_worker, secede
 
 from cpm_dask.adaptation.adapt import tune
-from cpm_dask.analysis.records import COLUMN, make_record
+from cpm_dask.analysis.records import COLUMN, pair_record
 from cpm_dask.coupling.long_runs import LongRuns
 from cpm_dask.coupling.pair import Chains, start_pair
 from cpm_dask.coupling.pair_result import Pair
@@ -24,6 +24,7 @@ from cpm_dask.service import children
 from cpm_dask.service.broadcast import Broadcast
 from cpm_dask.service.messages import Adaptation, Reply
 from cpm_dask.service.pickling import pack
+from cpm_dask.service.worker import fit_tasks
 from cpm_dask.service.worker.context import RunContext
 from cpm_dask.service.worker.executor import ClusterExecutor
 from cpm_dask.service.worker.jobs import JobServer
@@ -47,14 +48,18 @@ def perform(task: str, key: str, *arguments: Any) -> Reply:
         if task == "pair":
             return pair(context, *arguments)
         tasks: dict[str, Callable[..., Any]] = {"prepare": prepare, "adapt": adapt}
+        tasks |= {"begin": fit_tasks.begin, "go_on": fit_tasks.go_on}
         return context.perform(partial(tasks[task], context, *arguments))
 
 
 def prepare(context: RunContext, watch: Watch) -> float:
     """Check this worker, compile on it, and let it take jobs. The value is the store's latency."""
     children.set_up_worker()
-    context.load_target()
-    context.once("jobs", partial(JobServer, context))
+    if context.has_fits:
+        fit_tasks.prepare(context)
+    else:
+        context.load_target()
+        context.once("jobs", partial(JobServer, context))
     context.is_prepared = True
     return context.time_the_store()
 
@@ -76,7 +81,7 @@ def pair(context: RunContext, index: int, lane: int, started: float, overlaps: b
     if reply.value is None:
         return reply
     if overlaps:
-        secede()  # type: ignore[no-untyped-call]
+        secede()
     return context.perform_here(reply.value)
 
 
@@ -121,20 +126,7 @@ def _compute(
     except Cancelled:
         save()
         raise
-    seconds = earlier + time.monotonic() - began
-    schedule = spec.schedule
-    apart = (outcome.meeting_time - schedule.lag) * (
-        1 - schedule.pimh_probability * (schedule.method == "particle")
-    )
-    return outcome, make_record(
-        outcome,
-        lane=0,
-        started=0,
-        seconds=seconds,
-        moves=round((len(outcome.trace) + apart) * schedule.moves_per_step),
-        draws=watch.draws,
-        approximate_draws=watch.approximate_draws,
-    )
+    return outcome, pair_record(outcome, spec.schedule, watch, earlier + time.monotonic() - began)
 
 
 def _advance_to_the_end(
