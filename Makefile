@@ -11,7 +11,7 @@ PYTEST := $(BIN)/pytest -n 2 --dist worksteal --durations 15
 # Packages are installed uncompiled, so Python must keep the bytecode of what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-extras test-distributions test-lowest lint bench coverage cmdstan seaweedfs
+.PHONY: demo test test-slow test-extras test-distributions test-lowest lint bench coverage sbc cmdstan seaweedfs
 
 demo: $(VENV)/.has-core
 	@mkdir -p build
@@ -48,6 +48,9 @@ bench: $(VENV)/.has-bench cmdstan seaweedfs
 
 coverage: $(VENV)/.has-core
 	$(BIN)/python -m tests.benchmarks.calibration $(ARGS)
+
+sbc: $(VENV)/.has-test-extras
+	$(BIN)/python -m tests.benchmarks.calibration.simulation_based $(ARGS)
 
 cmdstan:
 	@test -x "$(CMDSTAN)/bin/stanc" || \

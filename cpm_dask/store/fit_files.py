@@ -4,10 +4,12 @@ All are archives of arrays with a JSON header. Only a model or a spec in them is
 """
 
 import io
+import itertools
 import json
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -82,10 +84,17 @@ def read_piece(
 
 
 def committed_files(location: Location) -> dict[int, dict[str, list[str]]]:
-    """By fit and then by plan's token: the files that are there, with the plan's first."""
+    """By fit and then by plan's token: the files that are whole, with the plan's first."""
+
+    def is_whole(match: re.Match[str]) -> bool:
+        with suppress(Damaged):
+            return format.read_verified(location, f"{FOLDER}/{match[0]}") is not None
+        return False
+
     found: dict[int, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     matches = [match for name in location.names(FOLDER) if (match := _PIECE.fullmatch(name))]
-    for match in sorted(matches, key=lambda match: (match[3] != "plan", match[0])):
+    whole = itertools.compress(matches, location.map(is_whole, matches))
+    for match in sorted(whole, key=lambda match: (match[3] != "plan", match[0])):
         if match[3] == "plan" or match[2] in found[int(match[1])]:
             found[int(match[1])][match[2]].append(f"{FOLDER}/{match[0]}")
     return found

@@ -20,6 +20,7 @@ def main():
         imported,
         kernels,
         latents,
+        many_fits,
         report,
         slow_likelihood,
         standing,
@@ -33,6 +34,8 @@ def main():
     with_options += [standing.many_runs, standing.many_rows, standing.many_values, standing.distant]
     with_options += [slow_likelihood.busy, slow_likelihood.threads, slow_likelihood.calls]
     with_options += [slow_likelihood.crowd]
+    with_options += [many_fits.small_fits, many_fits.thousands_of_fits]
+    with_options += [many_fits.cross_validation, many_fits.averages]
     on_all_cores = [cluster.start_up, cluster.workers]
     on_one_core = [kernels.users_share, kernels.sweeps, kernels.variance_time, kernels.horseshoe]
     on_one_core += [kernels.memory, kernels.growth, graph_peer.bdgraph]

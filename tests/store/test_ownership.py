@@ -1,7 +1,6 @@
 """Whatever becomes of a store, and at whichever moment, its writers change no other."""
 
 import shutil
-import threading
 from contextlib import suppress
 
 import fsspec
@@ -70,25 +69,20 @@ def remote(request, tmp_path):
 
 def just_before(monkeypatch, owner, methods, event):
     """Let something happen once, between a proof and the change that it allowed."""
-    pending, own = [event], threading.Lock()
+    pending = [event]
+    # A request that went side by side would land in the middle of the event.
+    monkeypatch.setattr("cpm_dask.store.location._REQUESTS_AT_ONCE", 1)
 
     def delayed(change):
         def changed(*arguments, **options):
-            with own:  # Requests that go side by side all wait for it.
-                if pending:
-                    undo()
-                    pending.pop()()
+            if pending:
+                pending.pop()()
             return change(*arguments, **options)
 
         return changed
 
-    def undo():
-        for method, change in changes.items():
-            monkeypatch.setattr(owner, method, change)
-
-    changes = {method: getattr(owner, method) for method in methods}
-    for method, change in changes.items():
-        monkeypatch.setattr(owner, method, delayed(change))
+    for method in methods:
+        monkeypatch.setattr(owner, method, delayed(getattr(owner, method)))
 
 
 @pytest.mark.parametrize("fate", FATES.values(), ids=FATES)

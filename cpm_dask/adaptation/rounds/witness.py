@@ -16,7 +16,6 @@ from cpm_dask.adaptation.rounds import warm_up
 from cpm_dask.budget import Budget
 from cpm_dask.density.log_density import LIKELIHOOD, VALUES, LogDensity
 from cpm_dask.target import POTENTIAL, Particles
-from cpm_dask.thresholds import THRESHOLDS
 
 _TRANSITIONS, _MOST_CHAINS = 24, 1024
 #: A region counts as missed if the whole run would draw from it fewer times than this.

@@ -117,7 +117,7 @@ class FitsDriver(BaseDriver):
         return queue, summaries, changed
 
     def _readable(self, files: list[str]) -> tuple[Plan, list[Piece]] | None:
-        """A damaged piece is computed again; and without its plan, the whole fit."""
+        """A piece that another store's worker left is computed again, as a damaged one is."""
         plans, pieces = [], []
         for file in files:
             with suppress(Damaged):
