@@ -80,7 +80,8 @@ def test_a_slow_models_adaptation_has_every_worker_make_its_calls(client, tmp_pa
     def slow_density(p):
         if os.getpid() != here:
             time.sleep(0.002 * len(p["x"]))
-            if any(frame.name == "drain" for frame in traceback.extract_stack()):
+            files = {os.path.basename(frame.filename) for frame in traceback.extract_stack()}
+            if "jobs.py" in files and "adapt.py" not in files:
                 (tmp_path / "helped").touch()  # It is a job that came from the adapting worker.
         return stats.norm.logpdf(p["x"], 3)
 

@@ -36,7 +36,7 @@ class Stuck(Gated):
 
 
 def threads_at_work(client):
-    return sum(client.run(lambda dask_worker: len(dask_worker.active_threads)).values())
+    return sum(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
 
 
 @pytest.fixture

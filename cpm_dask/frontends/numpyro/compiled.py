@@ -55,7 +55,9 @@ class JaxProgram:
                 raise
         self._label, self._block = label, len(examples[0])
         self._exported = pickle.dumps(dataclasses.replace(exported, _get_vjp=None))
-        self._digest = hashlib.sha256(exported.mlir_module_serialized).hexdigest()
+        # The module has no trace of an argument that it does not use.
+        signature = repr((arguments, exported.module_kept_var_idx)).encode()
+        self._digest = hashlib.sha256(exported.mlir_module_serialized + signature).hexdigest()
         self._code: Any = self._load(shows_progress=True)
 
     def __getstate__(self) -> dict[str, Any]:

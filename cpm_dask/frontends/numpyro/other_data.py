@@ -4,6 +4,7 @@ JAX compiles for fixed shapes, so there is a template for each. A model whose pr
 arrays, or that needs their values in Python, is read and compiled for each data set.
 """
 
+import logging
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -17,6 +18,8 @@ from cpm_dask.frontends.imported.model import ImportedModel
 from cpm_dask.frontends.imported.template import PROGRAMS, Template, misfit
 from cpm_dask.frontends.numpyro.call import Call, widened
 from cpm_dask.frontends.numpyro.reader import Reader, reading_a_model
+
+logger = logging.getLogger(__name__)
 
 
 class NumPyroData:
@@ -68,4 +71,5 @@ def _template(reader: Reader, arrays: Mapping[str, Any], arguments: Any) -> Temp
             return None
         return Template.first_true(reader.readings(arrays), lambda _: arguments)
     except Exception:  # Whatever the model raises at a traced array, it can do without one.
+        logger.info("The NumPyro model is compiled for each data set.", exc_info=True)
         return None
