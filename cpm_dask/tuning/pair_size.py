@@ -15,6 +15,7 @@ from cpm_dask.numerics.seeds import Purpose, generator
 from cpm_dask.settings import MAX_PAIRS, MAX_STEPS, Goal, Settings
 from cpm_dask.smc.schedule import Schedule
 from cpm_dask.smc.spec import Spec
+from cpm_dask.target import Target
 from cpm_dask.thresholds import THRESHOLDS
 from cpm_dask.tuning.confirmation import Candidate
 from cpm_dask.tuning.cost import Cost, pair_seconds
@@ -140,9 +141,9 @@ def _observe_variance(spec: Spec, budget: Budget) -> Floats | float:
     return report.estimates.var(axis=0, ddof=1) if len(report.estimates) > 1 else math.inf
 
 
-def effective_draws_a_second(spec: Spec) -> float:
+def effective_draws_a_second(model: Target, spec: Spec) -> float:
     """In the worst row, roughly: from a few pilot pairs, in this process."""
-    report = run_trial([spec], spec.target, Trial(0, (0, 0, 0), _PAIRS_FOR_A_RATE, runs_pairs=True))
+    report = run_trial([spec], model, Trial(0, (0, 0, 0), _PAIRS_FOR_A_RATE, runs_pairs=True))
     if len(report.estimates) < 2:
         return 1.0
     pairs = _count_needed(spec, report.estimates.var(axis=0, ddof=1), Goal(ess=1))

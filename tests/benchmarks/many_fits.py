@@ -67,27 +67,28 @@ def small_fits(options):
     import nutpie
 
     report.heading(
-        f"300 regressions of 20 to 79 rows, at ess={_ESS}", "Sampler", "Seconds", "Flagged",
-        "Intervals that cover", "Median effective draws", "Fits with the draws asked for",
+        "300 regressions of 20 to 79 rows", "Sampler", "Seconds", "Flagged",
+        "Intervals that cover", "Median effective draws", f"Fits with {_ESS:,}",
     )  # fmt: skip
     sets = [data_set(seed, 20 + seed % 60) for seed in range(300)]
     truth, source = np.array([posterior(**data)[0] for data in sets]), _regression()
     model = cpm.from_pymc(source)
 
-    def fit(some):
+    def fit(some, goal):
         models = {number: model.with_data(**data) for number, data in enumerate(some)}
-        return cpm.estimate(models, ess=_ESS, seed=options.seed, **common)
+        return cpm.estimate(models, seed=options.seed, **goal, **common)
 
-    with _on_two_workers() as common:
-        fit(sets[:4])
-        results, seconds = _timed(fit, sets)
-    table = results.summary().loc[list(results)]
-    covers = (table["ci_lower"] < truth.ravel()) & (truth.ravel() < table["ci_upper"])
-    least = table["ess"].groupby("name").min()
-    shares = f"{covers.mean():.1%}", least.median(), f"{(least >= _ESS).mean():.1%}"
-    report.row("cpm_dask", seconds, len(results.doubtful), *shares)
+    for name, goal in {f"ess={_ESS}": {"ess": _ESS}, "budget=20": {"budget": 20}}.items():
+        with _on_two_workers() as common:
+            fit(sets[:4], {"pairs": 2})
+            results, seconds = _timed(fit, sets, goal)
+        table = results.summary().loc[list(results)]
+        covers = (table["ci_lower"] < truth.ravel()) & (truth.ravel() < table["ci_upper"])
+        least = table["ess"].groupby("name").min()
+        shares = f"{covers.mean():.1%}", least.median(), f"{(least >= _ESS).mean():.1%}"
+        report.row(f"cpm_dask, {name}", seconds, len(results.doubtful), *shares)
     compiled = nutpie.compile_pymc_model(source)
-    for name, given in {"nutpie, 2 chains": {"chains": 2}, "nutpie's defaults": {}}.items():
+    for name, given in {"nutpie, 4 chains": {"chains": 4}, "nutpie's defaults": {}}.items():
         import arviz
 
         draws, seconds = _timed(_nutpie_loop, compiled, sets, "beta", **given)

@@ -147,7 +147,8 @@ def test_ess_holds_for_each_of_several_kinds_of_model(client):
 
 @pytest.mark.slow
 def test_a_budget_is_for_all_and_a_resume_adds_to_it(client):
-    first = estimate(dict(enumerate(map(normal_mean, range(3)))), client, budget=6)
+    models = dict(enumerate(map(normal_mean, range(3))))
+    first = cpm.estimate(models, budget=10, client=client, progress=False)
     assert first.summary()["mean"].notna().all()
     before = [len(each.pairs()) for each in first.values()]
     more = cpm.resume(first.store, budget=5, client=client, progress=False)

@@ -65,7 +65,7 @@ def begin(context: RunContext, fit: int, packed: bytes, order: Beginning, watch:
     goal, executor = order.goal, LocalExecutor(target, _TUNED_SHARE * order.share)
     spec = tune(target, settings, goal, executor)
     count, seconds = goal.pairs or spec.schedule.pairs or 0, spec.schedule.pair_seconds
-    rate = 1.0 if count else effective_draws_a_second(spec)
+    rate = 1.0 if count else effective_draws_a_second(target, spec)
     spec = with_share_of_room(spec, order.fits, count or order.share / seconds, goal.ess or 0)
     state = RunState(
         "", context.config.location.nonce, "", {}, about, settings, goal,
