@@ -87,5 +87,11 @@ def test_a_pages_commands_have_the_flags_that_they_use(page):
 
 def test_the_reference_names_everything_that_is_public():
     text = (ROOT / "docs/reference/api.md").read_text()
-    names = [*cpm.__all__, *cpm.models.__all__, *vars(cpm.Result), *vars(cpm.Run)]
+    names = [
+        *cpm.__all__,
+        *cpm.models.__all__,
+        *vars(cpm.Result),
+        *vars(cpm.Results),
+        *vars(cpm.Run),
+    ]
     assert [name for name in names if not name.startswith("_") and name not in text] == []

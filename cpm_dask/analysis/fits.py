@@ -110,14 +110,19 @@ class FitPairs:
         )
 
     def _gaps(self, block: int) -> list[tuple[str, str]]:
-        standing, cause = self._standing, "which can bias the estimate. Finish it with resume."
+        standing, cause = self._standing, "which can bias the estimate. Finish it with resume"
         if standing.is_cut:
-            return [("first_pair_cancelled", f"The deadline cut off a slow first pair, {cause}")]
+            return [
+                (
+                    "first_pair_cancelled",
+                    f"The deadline cut off a slow first pair, {cause}, and a budget.",
+                )
+            ]
         if self._places and standing.error:
-            return [("pairs_failed", f"A pair failed, and is left out, {cause}")]
+            return [("pairs_failed", f"A pair failed, and is left out, {cause}.")]
         if self._places and block < standing.wanted:
             return [
-                ("unfinished", f"It has only {block:,} of its {standing.wanted:,} pairs, {cause}")
+                ("unfinished", f"It has only {block:,} of its {standing.wanted:,} pairs, {cause}.")
             ]
         return []
 

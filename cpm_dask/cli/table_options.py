@@ -37,6 +37,8 @@ class DataFile(TableSource):
         keep: str | None = None,
     ) -> Any:
         """The model of what `read` gives. With `by`: one for each group, or why it has none."""
+        from cpm_dask.tables.categories import alike_spellings
+
         data = self.read(only, keep=keep)
         if self.by is None:
             try:
@@ -47,6 +49,8 @@ class DataFile(TableSource):
         by = names[find_column(names, self.by)]
         if names == [by] or by in (names[find_column(names, n)] for n in (only, keep) if n):
             raise InputError(f"The model needs the column {quote(by)}, so --by cannot name it.")
+        if alike := alike_spellings(data[by].cat.categories):
+            click.echo(f"Column {quote(by)}: {alike}. Each gets a fit of its own.", err=True)
         for name, rows in data.drop(columns=by).groupby(data[by], sort=False, observed=True):
             try:
                 models[name] = make(rows.reset_index(drop=True))

@@ -27,7 +27,8 @@ from cpm_dask.store.lease import HeldLocation
 from cpm_dask.store.location import Damaged, Location
 from cpm_dask.store.reader import StoreReader
 
-FOLDER, NAMES = "fits", "run/fits.json"
+#: An object store cannot list a folder with nothing in it, and the names are written first.
+FOLDER, NAMES = "fits", "fits/names.json"
 BLOCK_FITS = 256
 _PIECE = re.compile(r"(\d+)-(\w+)-(plan|pairs\d+|lane\d+)\.bin")
 

@@ -19,13 +19,20 @@ MOST_LEVELS = 60
 Levels = Mapping[str, Sequence[str]]
 
 
-def fault_of_words(words: Collection[str], rows: int) -> str | None:
-    """Why the distinct words of a column are not the levels of a category, if they are not."""
+def alike_spellings(words: Collection[str]) -> str | None:
+    """Two that differ only in case, width, spaces or a final stop, in words; or None."""
     spellings: dict[str, str] = {}
     for word in sorted(words):
         plain = "".join(filter(str.isprintable, normalize("NFKC", word).casefold()))
         if (other := spellings.setdefault(plain.replace(" ", "").rstrip("."), word)) != word:
             return f"{quote(other)} and {quote(word)} may be one level or two"
+    return None
+
+
+def fault_of_words(words: Collection[str], rows: int) -> str | None:
+    """Why the distinct words of a column are not the levels of a category, if they are not."""
+    if alike := alike_spellings(words):
+        return alike
     if len(words) > MOST_LEVELS:
         return (
             f"this is free text, with more than the {MOST_LEVELS} levels that a category may have"

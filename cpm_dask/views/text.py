@@ -77,9 +77,9 @@ def verdict(answer: Mapping[str, Any]) -> tuple[str, str]:
         return "Trusted" + " so far" * is_running, f"no warning stands{grounds and '; '}{grounds}."
     reason = f"{', '.join(codes)}."
     if counts := answer.get("fit_counts"):
-        sound = f"{counts['trusted']:,} of {counted(counts['total'], 'fit')}"
-        return "Not trusted" + " yet" * is_running, f"{sound} can be; the rest have {reason}"
-    if MARKS.keys() >= set(codes):
+        doubted = f"{counts['total'] - counts['trusted']:,} of {counted(counts['total'], 'fit')}"
+        reason = f"{', '.join(codes)}, in {doubted}."
+    elif MARKS.keys() >= set(codes):
         reason = (
             f"only {counted(len(answer['doubtful']), 'marked row')} in doubt; the rest are sound."
         )

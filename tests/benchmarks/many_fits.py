@@ -18,11 +18,13 @@ from tests.frontends.imported.other_data import data_set, exact_elpd, folds_of, 
 from tests.processes import StockCluster, wait_until
 
 _ESS = 1000
-#: So that the service, and not the sampler, takes the time.
+#: A small, fixed cost for each fit.
 _BRIEF = {
     "reference": "prior", "adapt_particles": 64, "particles": 32, "burn_in": 1, "length": 2,
     "lag": 1,
 }  # fmt: skip
+#: So that the service, and not the sampler, takes the time.
+_BRIEFEST = _BRIEF | {"adapt_ess": 0.02, "adapt_correlation": 0.99, "final_moves": 0}
 
 
 @contextmanager
@@ -117,7 +119,7 @@ def thousands_of_fits(options):
         "Many fits of two pairs each", "Fits", "Seconds", "Client's MB", "Scheduler's",
         "A worker's", "The store's", "Seconds to open and summarise",
     )  # fmt: skip
-    model, common = cpm.from_pymc(_regression()), {"pairs": 2, "seed": options.seed, **_BRIEF}
+    model, common = cpm.from_pymc(_regression()), {"pairs": 2, "seed": options.seed, **_BRIEFEST}
 
     def models(count):
         return {number: model.with_data(**data_set(number, 5)) for number in range(count)}
@@ -198,7 +200,7 @@ def averages(options):
     codes = ", ".join(dict(table.attrs["warnings"])) or "none"
     row("cpm_dask", seconds, table["mean"]["tau"] - truths.mean(), table["mcse"]["tau"], codes)
     compiled = nutpie.compile_pymc_model(source)
-    for length in (20, 300):
+    for length in (20, 1000):
         given = {"chains": 2, "tune": length, "draws": length}
         draws, seconds = _timed(_nutpie_loop, compiled, sets, "tau", **given)
         errors = np.mean(draws, axis=(1, 2)) - truths

@@ -10,6 +10,7 @@ from click.testing import CliRunner
 
 import cpm_dask as cpm
 from cpm_dask.cli.main import main
+from cpm_dask.cli.table_options import DataFile
 
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(17, 3)).round(3), columns=[*"aby"])
 FRAME.insert(1, "Site", ["07"] * 8 + ["7"] * 8 + ["<lone>"])
@@ -47,6 +48,12 @@ def test_mistakes_are_named(read):
     gap = FRAME.replace("<lone>", "")
     assert 'line 18, column "Site"' in read("ggm", "--by", "Site", "--copula", frame=gap)
     assert list(read("ggm", "--by", "Site", "--drop-missing", frame=gap)) == ["07", "7"]
+
+
+def test_groups_that_are_spelled_alike_get_a_notice(tmp_path, capsys):
+    (path := tmp_path / "data.csv").write_text("site,y\nnorth,1\nNorth,2\nnorth,3\n")
+    assert DataFile(str(path), by="site").models(len) == {"north": 2, "North": 1}
+    assert '"North" and "north" may be one level or two' in capsys.readouterr().err
 
 
 @pytest.mark.slow

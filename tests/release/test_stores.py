@@ -60,6 +60,14 @@ def test_it_is_plotted_and_reported(name, tmp_path):
     assert binned in result._repr_html_()
 
 
+def test_a_store_of_many_fits_gives_the_numbers_that_its_release_gave(tmp_path):
+    results = cpm.load(unpack("fits/format-3", tmp_path))
+    pinned = json.loads((tmp_path / "answers.json").read_text())
+    assert list(results) == ["north", ("south", 2), "broken"]
+    assert_includes(results.to_dict(), pinned["all"])
+    assert_includes(answers(results["north"], tmp_path), pinned["north"])
+
+
 def test_format_1_says_that_it_has_no_draws(tmp_path):
     result = cpm.load(unpack("format-1-model", tmp_path))
     for ask in (result.draws, result.to_arviz, lambda: result.expect({"one": len})):

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import cpm_dask as cpm
-from tests.processes import wait_until
+from tests.processes import ObjectStore, wait_until
 from tests.statistical import TOLERANCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpm_dask.TrustWarning")
@@ -106,7 +106,7 @@ def test_a_failed_fit_stops_no_other_and_is_never_dropped(client, tmp_path):
     summary = results.summary()
     assert summary.index.tolist() == [("=bad", "x"), ("wrong", "x"), ("good", "x")]
     assert summary["mean"].isna().tolist() == [True, True, False]
-    assert "1 of 3 fits" in repr(results)
+    assert "in 2 of 3 fits" in repr(results)
     results.to_csv(tmp_path / "fits.csv")
     assert pd.read_csv(tmp_path / "fits.csv")["name"].tolist() == ["'=bad", "wrong", "good"]
     with pytest.raises(cpm.InputError, match='no estimate for "=bad", "wrong"'):
@@ -171,6 +171,17 @@ def test_a_killed_run_loses_no_finished_fit(start_cluster, store, client):
     assert {file: file.read_bytes() for file in finished} == finished
     assert len(list(store.glob("fits/*-plan.bin"))) == len(models)
     assert resumed.to_dict() == estimate(models, client, pairs=10).to_dict()
+
+
+@pytest.mark.slow
+def test_an_object_store_is_read_through_the_scheduler_too(three, client, tmp_path):
+    with ObjectStore(tmp_path) as s3:
+        store = {"store": "s3://bucket/fits.zarr", "storage_options": s3.options}
+        first = estimate({"north": normal_mean(-2)}, client, pairs=5, **store)
+        cpm.resume(pairs=24, client=client, progress=False, **store)
+        for results in (cpm.load(**store), cpm.attach(client, first.name).result()):
+            assert results["north"].to_dict() == three["north"].to_dict()
+            assert len(results["north"].draws(100)["x"]) == 100
 
 
 @pytest.mark.slow

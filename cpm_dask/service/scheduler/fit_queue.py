@@ -31,6 +31,13 @@ class OpenFit:
     #: The lanes that it has been given, with their seconds.
     lanes: dict[int, float] = field(default_factory=dict)
 
+    def add(self, piece: Piece) -> None:
+        """A lane that was cut off keeps its number, and so its seeds, until it has run."""
+        self.pieces.append(piece)
+        done = {each.lane for each in self.pieces}
+        if piece.lane is not None and done.issuperset(range(max(self.lanes) + 1)):
+            self.standing = self.standing._replace(is_cut=False)
+
     def summary(self) -> FitSummary:
         """As it stands."""
         return FitPairs(self.plan.state, self.pieces, self.standing).summary()
@@ -64,7 +71,9 @@ class FitQueue:
 
     def _queue_for_a_lane(self, number: int) -> None:
         fit = self.open[number]
-        heapq.heappush(self._neediest, (fit.plan.rate * sum(fit.lanes.values()), number))
+        is_owed = fit.standing.is_cut and fit.lanes.keys() <= {each.lane for each in fit.pieces}
+        draws = 0 if is_owed else fit.plan.rate * sum(fit.lanes.values())
+        heapq.heappush(self._neediest, (draws, number))
 
     def next(self, threads: int, seconds_left: float) -> tuple[int, Beginning | Sequel] | None:
         """A fit's number and its work, if any is worth beginning now."""

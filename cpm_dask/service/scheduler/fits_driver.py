@@ -109,7 +109,8 @@ class FitsDriver(BaseDriver):
             changed.append(number)
             summaries[number] = self._failure(error) if error else None
             if files and (found := self._readable(files)):
-                fit = OpenFit(*found, Standing(max(wanted, _count_of(found[0]))))
+                is_cut = summary is not None and summary.standing.is_cut
+                fit = OpenFit(*found, Standing(max(wanted, _count_of(found[0])), is_cut=is_cut))
                 queue.add(number, fit)
                 summaries[number] = fit.summary()
             elif not error:
@@ -166,7 +167,7 @@ class FitsDriver(BaseDriver):
         elif (fit := queue.open.get(number)) and error:
             fit.standing = fit.standing._replace(error=error)
         elif fit:
-            fit.pieces.append(outcome.piece)
+            fit.add(outcome.piece)
         summary = queue.open[number].summary() if number in queue.open else outcome.summary
         self._note(number, summary or self._failure(str(error)))
         self._dispatch()

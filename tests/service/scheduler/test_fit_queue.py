@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from cpm_dask.analysis.fits import Plan, Standing
+from cpm_dask.analysis.fits import Piece, Plan, Standing
 from cpm_dask.service.fit_messages import Beginning
 from cpm_dask.service.scheduler.fit_queue import FitQueue, OpenFit
 from cpm_dask.settings import Goal
@@ -39,3 +39,14 @@ def test_a_long_count_is_cut_into_pieces_that_go_before_new_fits():
     *pieces, (last, order) = iter(lambda: queue.next(4, float("inf")), None)
     assert [sequel.indices for _, sequel in pieces] == [range(5), range(5, 10), range(10, 12)]
     assert (last, type(order)) == (1, Beginning)
+
+
+def test_a_lane_that_was_cut_off_goes_first_and_is_owed_until_it_has_run():
+    queue, cut = FitQueue(Goal(budget=100), 2, 100), adapted(rate=1e6)
+    cut.pieces, cut.standing = [Piece("", 0, 5.0, None)], Standing(is_cut=True)
+    queue.add(0, OpenFit(adapted().plan, cut.pieces.copy(), Standing()))
+    queue.add(1, cut)
+    number, order = queue.next(1, 100)
+    assert (number, order.lane, cut.standing.is_cut, queue.next(1, 100)[0]) == (1, 1, True, 0)
+    cut.add(Piece("", order.lane, order.given, None))
+    assert not cut.standing.is_cut
