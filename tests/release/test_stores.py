@@ -60,6 +60,7 @@ def test_it_is_plotted_and_reported(name, tmp_path):
     assert binned in result._repr_html_()
 
 
+@pytest.mark.filterwarnings("ignore:.few_sweeps:cpm_dask.TrustWarning")
 def test_a_store_of_many_fits_gives_the_numbers_that_its_release_gave(tmp_path):
     results = cpm.load(unpack("fits/format-3", tmp_path))
     pinned = json.loads((tmp_path / "answers.json").read_text())

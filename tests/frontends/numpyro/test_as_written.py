@@ -13,7 +13,7 @@ from numpyro.distributions import constraints, transforms
 from scipy import integrate, special, stats
 
 import cpm_dask as cpm
-from cpm_dask.frontends.numpyro import effects, reader
+from cpm_dask.frontends.numpyro import call, effects
 from tests.frontends.imported.answers import assert_agrees, closed_form, mean_of, run
 from tests.statistical import TOLERANCE
 
@@ -60,7 +60,7 @@ def test_a_rewrite_of_the_density_that_is_wrong_is_dropped(client, monkeypatch):
 
 
 def test_a_rewrite_of_the_arguments_that_is_wrong_is_dropped(client, monkeypatch):
-    monkeypatch.setattr(reader, "_widened", lambda arguments: jax.tree.map(lambda x: x, arguments))
+    monkeypatch.setattr(call, "widened", lambda arguments: jax.tree.map(lambda x: x, arguments))
     model = cpm.from_numpyro(in_order, {"b": 5.0, "a": -3.0})
     assert_agrees(run(model, client), model, closed_form(first=2.5, second=-1.5))
 

@@ -1,6 +1,7 @@
 """Real PyMC models, through real workers."""
 
 import math
+from unittest.mock import ANY
 
 import numpy as np
 import pymc as pm
@@ -78,6 +79,7 @@ def test_names_dims_and_data_are_the_models_own():
         "dims": {"z": ["school"], "theta": ["school"]},
         "coords": {"school": data.SCHOOLS.names},
         "observed": data_digest(data.SCHOOLS.y),
+        "signature": ANY,
     }
     with pytest.raises(cpm.InputError, match="from_pymc"):
         cpm.adapt(built)
