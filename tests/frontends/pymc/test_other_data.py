@@ -45,6 +45,7 @@ def test_further_data_compile_nothing_and_leave_the_users_model_alone(model, sou
     model.with_data(**data_set(1, 5))
     monkeypatch.setattr(GraphProgram, "_build", None)
     assert model.with_data(**data_set(2, 9)).names[1::9] == ("beta[x]", "fitted[8]")
+    monkeypatch.undo()
     narrow = model.with_data(scale=0.001).with_data(**data_set(2, 9))
     assert max(map(abs, cpm.run_pair(cpm.adapt(narrow, seed=1), 0).estimate.values())) < 0.01
     np.testing.assert_array_equal(source["X"].get_value(), FIRST["X"])
