@@ -90,7 +90,7 @@ def small_fits(options):
         shares = f"{covers.mean():.1%}", least.median(), f"{(least >= _ESS).mean():.1%}"
         report.row(f"cpm_dask, {name}", seconds, len(results.doubtful), *shares)
     compiled = nutpie.compile_pymc_model(source)
-    for name, given in {"nutpie, 4 chains": {"chains": 4}, "nutpie's defaults": {}}.items():
+    for name, given in {"nutpie, 2 chains": {"chains": 2}, "nutpie's defaults": {}}.items():
         import arviz
 
         draws, seconds = _timed(_nutpie_loop, compiled, sets, "beta", **given)
