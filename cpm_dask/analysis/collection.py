@@ -25,7 +25,7 @@ _NAMED = 3
 _NO_PAIR = "No pair has finished. Go on with resume."
 
 
-class Mixture(NamedTuple):
+class EqualMixture(NamedTuple):
     """The estimates for the equal mixture of some posteriors."""
 
     names: tuple[str, ...]
@@ -170,7 +170,7 @@ class Collection:
                 row[:] = summary.table[summary.names.index(statistic), :-1]
         return table
 
-    def average(self, numbers: Sequence[int]) -> Mixture:
+    def average(self, numbers: Sequence[int]) -> EqualMixture:
         """The fits' errors are independent, so their variances add, whatever each is from."""
         from scipy.special import stdtrit
 
@@ -201,7 +201,7 @@ class Collection:
         margin[(np.isnan(lower) & (pairs > 1)).any(axis=0)] = np.nan
         doubtful = {n: c for fit in fits for n, c in fit.answer["doubtful"].items() if n in shared}
         is_ample = freedom.sum() + 1 >= FEWEST_PAIRS
-        return Mixture(
+        return EqualMixture(
             names, np.column_stack([mean, mcse, mean - margin, mean + margin, sd]), doubtful,
             [w for w in self.warnings(numbers) if not (is_ample and w.code == "few_pairs")],
             all(fit.answer["unbiased"] for fit in fits),

@@ -31,7 +31,7 @@ class NumPyroData:
 
     def __call__(self, given: Mapping[str, Any]) -> ImportedModel:
         """`with_data`."""
-        given = {n: v.copy() if isinstance(v, np.ndarray) else v for n, v in sorted(given.items())}
+        given = dict(sorted(given.items()))
         call = self._call.with_data(given)
         try:
             with reading_a_model():

@@ -118,8 +118,10 @@ class PyMCData:
         except (ArithmeticError, AssertionError, IndexError, TypeError, ValueError) as error:
             if isinstance(error, CpmError) and reason is None:
                 raise
-            data = {v.name: values[v] for v in self._model.data_vars if v in values}
-            raise misfit(data, reason or str(error).partition("\n")[0]) from None
+            raise self._misfit(values, reason or str(error).partition("\n")[0]) from None
+
+    def _misfit(self, values: Values, reason: str) -> InputError:
+        return misfit({v.name: values[v] for v in self._model.data_vars if v in values}, reason)
 
     @contextmanager
     def _holding(self, values: Values) -> Iterator[None]:
@@ -174,8 +176,7 @@ class PyMCData:
             try:
                 template = Template.first_true(reader.readings(), arguments, self._normalised)
             except NoStart:
-                data = {v.name: values[v] for v in self._model.data_vars if v in values}
-                raise misfit(data, reader.impossible()) from None
+                raise self._misfit(values, reader.impossible()) from None
         program: Any = template.reading.density.log_density_program
         inputs, output = program.graph()
         return template, _as_python(inputs, [output])

@@ -182,7 +182,7 @@ class FitsDriver(BaseDriver):
         self.live.show(Collection(self.state, updater.names, updater.summaries.copy()))
 
     async def _wind_down(self) -> None:
-        for number, due in self._running.values() if self._queue is not None else ():
+        for number, due in self._running.values():
             if due is not None and time.monotonic() > due + LANE_MARGIN:
                 assert self._queue is not None
                 fit = self._queue.open[number]
